@@ -1,0 +1,47 @@
+"""What pyromf raises and warns with, and the checks that many modules share."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from numbers import Integral
+from types import ModuleType
+from typing import Any
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the mend."""
+
+
+class FitError(RuntimeError):
+    """Inference found no usable posterior."""
+
+
+class InferenceWarning(UserWarning):
+    """A fit finished, but its draws should not be trusted as they are."""
+
+
+def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:
+    """The error for a name that is not among `valid`, with the nearest one that is."""
+    names = [str(each) for each in valid]
+    nearest = difflib.get_close_matches(str(name), names, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    listing = ", ".join(map(repr, names)) or "none"
+    return InputError(f"Unknown {kind} {name!r}.{hint} Valid: {listing}.")
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int, if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}, from pyromf's extra {extra!r}. "
+            f'In a clone of pyromf, run: pip install ".[{extra}]"'
+        ) from error
