@@ -1,0 +1,48 @@
+"""Test functions, each a `Case`. A real simulator is in `pyromf.problems.wing`."""
+
+from pyromf.problems.case import Case
+from pyromf.problems.objectives import dtlz1, kursawe, one_d, zdt6
+from pyromf.problems.prediction import (
+    borehole,
+    branin,
+    cliff,
+    currin,
+    park,
+    park_mapped,
+    sinusoid,
+    spherical_mapped,
+    step,
+    xiong,
+)
+from pyromf.problems.search import (
+    forrester,
+    garland_branin,
+    hartmann3,
+    hartmann3_useless,
+    hartmann6,
+    trid10,
+)
+
+__all__ = [
+    "Case",
+    "borehole",
+    "branin",
+    "cliff",
+    "currin",
+    "dtlz1",
+    "forrester",
+    "garland_branin",
+    "hartmann3",
+    "hartmann3_useless",
+    "hartmann6",
+    "kursawe",
+    "one_d",
+    "park",
+    "park_mapped",
+    "sinusoid",
+    "spherical_mapped",
+    "step",
+    "trid10",
+    "xiong",
+    "zdt6",
+]
