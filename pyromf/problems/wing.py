@@ -1,8 +1,8 @@
 """A real design problem: the wing of a small airliner in cruise, on a coarse mesh and a fine one.
 
-OpenAeroStruct's vortex-lattice solver (Jasa, Hwang and Martins, 2018) gives lift and drag:
-induced, viscous and wave. The aim is the least drag with a lift coefficient of at least `MIN_LIFT`.
-The wing's area and the length of its spar are fixed, so sweep buys less wave drag with less span.
+OpenAeroStruct's vortex-lattice solver gives lift, and induced, viscous and wave drag. The aim is
+the least drag with a lift coefficient of at least `MIN_LIFT`. The wing's area and the length of its
+spar are fixed, so sweep lowers wave drag at the price of span.
 """
 
 import functools
