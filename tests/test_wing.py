@@ -70,16 +70,21 @@ def test_coarse_optimum_is_a_minimum_that_fails_on_the_fine_mesh():
     assert wing.fine(design)["lift"] < 0.49
 
 
-def test_a_run_leaves_no_files_and_no_change_to_the_environment(tmp_path):
+def test_a_run_leaves_no_files_and_no_change_to_global_state(tmp_path):
     script = f"""
 import os, sys
+import numpy as np
+np.random.seed(1)
 before = dict(os.environ)
 from pyromf.problems import wing
 assert "openmdao" not in sys.modules
 wing.coarse({DESIGN})
 assert dict(os.environ) == before, set(os.environ.items()) ^ set(before.items())
+assert np.random.random() == np.random.RandomState(1).random()
 """
-    environment = os.environ | {"OPENMDAO_REPORTS": "1"}
+    # Leave out what JAX may have added to this process's environment already.
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("TF_", "TPU_"))}
+    environment["OPENMDAO_REPORTS"] = "1"
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
     assert not list(tmp_path.iterdir())
 

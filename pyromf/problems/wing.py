@@ -5,9 +5,11 @@ the least drag with a lift coefficient of at least `MIN_LIFT`. The wing's area a
 spar are fixed, so sweep lowers wave drag at the price of span.
 """
 
+import contextlib
 import functools
+import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -164,7 +166,20 @@ def _nodes(design: Mapping[str, float], mesh: str) -> np.ndarray:
     return np.stack(np.broadcast_arrays(x, -y, -aft * np.sin(twist)), axis=-1)
 
 
+@contextlib.contextmanager
+def _keeping_global_state() -> Iterator[None]:
+    """Loading the solver moves NumPy's global generator, and JAX adds to the environment."""
+    names, state = set(os.environ), np.random.get_state()  # noqa: NPY002
+    try:
+        yield
+    finally:
+        np.random.set_state(state)  # noqa: NPY002
+        for name in set(os.environ) - names:
+            del os.environ[name]
+
+
 @functools.cache
+@_keeping_global_state()
 def _solver(mesh: str) -> Any:
     """The OpenMDAO problem for one mesh, set up once in each process."""
     require("openaerostruct", "wing")
@@ -201,6 +216,7 @@ def _solver(mesh: str) -> Any:
     problem.model.connect("nodes", ["wing.def_mesh", "aero_states.wing_def_mesh"])
     problem.model.connect("thickness", "wing_perf.t_over_c")
     problem.setup(derivatives=False)
+    problem.final_setup()
     return problem
 
 
