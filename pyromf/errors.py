@@ -12,6 +12,10 @@ class InputError(ValueError):
     """Bad input. The message names the cause and the mend."""
 
 
+class MissingCodeError(InputError):
+    """A loaded fit needs a function of the user's, which files do not hold."""
+
+
 class FitError(RuntimeError):
     """Inference found no usable posterior."""
 

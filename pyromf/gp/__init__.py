@@ -1,0 +1,1 @@
+"""Kernels, trends, priors and Gaussian algebra. Everything broadcasts over leading axes."""

@@ -1,0 +1,117 @@
+"""Dense Gaussian algebra: a Cholesky factor that does not fail, and a quick log density."""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+from torch.distributions import constraints
+
+JITTER = 1e-10
+"""The least noise variance of a run, as a share of its prior variance."""
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def with_noise(covariance: Tensor, variance: Tensor | float) -> Tensor:
+    """`covariance` (..., n, n) plus noise on its diagonal, at least `JITTER` of it."""
+    return covariance + torch.diag_embed((JITTER * diagonal(covariance)).clamp(min=variance))
+
+
+def cholesky(covariance: Tensor) -> Tensor:
+    """The lower factor. Jitter grows only for the matrices that need it; past that, NaN."""
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    if not failed.any():
+        return factor
+    size = diagonal(covariance).detach().abs().mean(-1).clamp(min=1e-300)
+    eye = torch.eye(covariance.shape[-1], dtype=covariance.dtype)
+    jitter = torch.zeros_like(size)
+    for share in (1e-9, 1e-7, 1e-5, 1e-3):
+        jitter = torch.where(failed > 0, share * size, jitter)
+        factor, failed = torch.linalg.cholesky_ex(covariance + jitter[..., None, None] * eye)
+        if not failed.any():
+            return factor
+    return torch.where(failed[..., None, None] > 0, math.nan, factor)
+
+
+def whiten(factor: Tensor, columns: Tensor) -> Tensor:
+    """factor^-1 @ columns."""
+    return torch.linalg.solve_triangular(factor, columns, upper=False)
+
+
+def precision(factor: Tensor) -> Tensor:
+    """The inverse of the covariance that has this Cholesky factor."""
+    root = whiten(factor, torch.eye(factor.shape[-1], dtype=factor.dtype))
+    return root.mT @ root
+
+
+def leave_one_out(factor: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """Each entry less its mean given the others, and its variance given the others.
+
+    Buerkner, Gabry and Vehtari (2021). `residual` (..., n) is the value less the prior mean.
+    """
+    inverse = precision(factor)
+    variance = 1 / diagonal(inverse)
+    return (inverse @ residual[..., None])[..., 0] * variance, variance
+
+
+def draw(mean: Tensor, covariance: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """(count, ..., n) draws. The covariance may be singular, or indefinite by rounding."""
+    factor, failed = torch.linalg.cholesky_ex(with_noise(covariance, 0.0))
+    if failed.any():
+        values, vectors = torch.linalg.eigh(covariance)
+        factor = vectors * values.clamp(min=0).sqrt()[..., None, :]
+    noise = torch.randn((*mean.shape, count), generator=generator, dtype=mean.dtype)
+    return mean + (factor @ noise).movedim(-1, 0)
+
+
+class _LogDensity(torch.autograd.Function):
+    """log N(residual; 0, covariance). Its gradient is (a a' - K^-1) / 2, with a = K^-1 r."""
+
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, covariance: Tensor) -> Tensor:
+        factor = cholesky(covariance)
+        white = whiten(factor, residual[..., None])
+        ctx.save_for_backward(residual, covariance, factor, white)
+        constant = residual.shape[-1] * math.log(2 * math.pi)
+        return -0.5 * (white.square().sum((-2, -1)) + constant) - diagonal(factor).log().sum(-1)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor]:
+        residual, covariance, factor, white = ctx.saved_tensors
+        if torch.is_grad_enabled():  # a second derivative is wanted
+            factor = cholesky(covariance)
+            white = whiten(factor, residual[..., None])
+        weights = torch.linalg.solve_triangular(factor.mT, white, upper=True)
+        slope = torch.addcmul(precision(factor), weights, weights.mT, value=-1)
+        return -upstream[..., None] * weights[..., 0], slope * (-0.5 * upstream[..., None, None])
+
+
+class Gaussian(TorchDistribution):
+    """A multivariate normal that factorises only when asked, with a hand-written gradient."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.real_vector
+    has_rsample = True
+
+    def __init__(self, loc: Tensor, covariance_matrix: Tensor) -> None:
+        self.loc, self.covariance_matrix = loc, covariance_matrix
+        shape = torch.broadcast_tensors(loc, covariance_matrix.detach()[..., 0])[0].shape
+        super().__init__(shape[:-1], shape[-1:], validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc.expand(self.shape())
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "Gaussian":
+        return Gaussian(self.loc.expand(*batch_shape, *self.event_shape), self.covariance_matrix)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return _LogDensity.apply(value - self.loc, self.covariance_matrix)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        noise = torch.randn(self.shape(torch.Size(sample_shape)), dtype=self.loc.dtype)
+        return self.loc + (cholesky(self.covariance_matrix) @ noise[..., None])[..., 0]

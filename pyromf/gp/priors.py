@@ -1,0 +1,271 @@
+"""Named parameters, and how a user's `priors` replace their defaults."""
+
+import copy
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from torch import Tensor
+from torch.distributions import Distribution, Transform, biject_to, constraints
+
+from pyromf.arrays import numbers
+from pyromf.errors import InputError, unknown
+from pyromf.handlers import Rename, isolated, per_draw
+
+Index = tuple[int | slice, ...]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A named quantity of a model, which `priors=` can reach.
+
+    Attributes:
+        prior: The default: a Pyro distribution or a fixed value. It is broadcast to the shape.
+        dims: The labels along each axis, such as `{"input": data.inputs}`.
+        support: The values that make sense. By default, the prior's support.
+        known: Entries that the data settles, with NaN elsewhere.
+    """
+
+    name: str
+    prior: Any
+    meaning: str = ""
+    units: str = ""
+    dims: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    support: Any = None
+    known: Tensor | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(labels) for labels in self.dims.values())
+
+    def describe(self) -> dict[str, Any]:
+        """A row of the table of parameters."""
+
+        def show(value: Any) -> str:
+            array = torch.as_tensor(value).squeeze().numpy()
+            return " ".join(np.array2string(array, precision=3, separator=", ").split())
+
+        prior = self.prior
+        if isinstance(prior, Distribution):
+            values = ", ".join(show(getattr(prior, name)) for name in prior.arg_constraints)
+            prior = f"{type(prior).__name__}({values})"
+        elif not callable(prior):
+            prior = f"fixed at {show(prior)}"
+        axes = {"axes": tuple(self.dims), "shape": self.shape}
+        return {"meaning": self.meaning, **axes, "units": self.units, "default prior": prior}
+
+
+def log_normal(median: Any, spread: Any) -> Distribution:
+    """The log-normal distribution with this median, and this standard deviation of its log."""
+    as_tensor = partial(torch.as_tensor, dtype=torch.float64)
+    return dist.LogNormal(as_tensor(median).log(), as_tensor(spread))
+
+
+class Prior:
+    """One parameter's prior: the default, overlaid with the user's for all of it or for parts."""
+
+    def __init__(self, parameter: Parameter, given: list[tuple[str, Index, Any]]) -> None:
+        self.parameter = parameter
+        whole = (slice(None),) * len(parameter.shape)
+        layers = [(parameter.name, whole, parameter.prior)]
+        if parameter.known is not None:
+            for index in map(tuple, (~parameter.known.isnan()).nonzero().tolist()):
+                layers.append((f"{parameter.name}{list(index)}", index, parameter.known[index]))
+        layers += sorted(given, key=lambda layer: sum(isinstance(i, int) for i in layer[1]))
+        owner = torch.zeros(parameter.shape, dtype=torch.long)
+        for number, (_, index, _) in enumerate(layers):
+            owner[index] = number
+        self.layers = [layers[number] for number in owner.unique().tolist()]
+        self.masks = [owner == number for number in owner.unique()]
+        key, index, prior = self.layers[0]
+        self.is_site = len(self.layers) == 1 and index == whole and isinstance(prior, Distribution)
+        self.samplers = [
+            self._sampler(key, parameter.name if self.is_site else f"_{key}", index, prior)
+            for key, index, prior in self.layers
+        ]
+
+    def sample(self) -> Tensor:
+        """Make the parameter's Pyro calls. Its value is always recorded under its name."""
+        if self.is_site:
+            return self.samplers[0]()
+        value = torch.zeros((), dtype=torch.float64)
+        for mask, sampler in zip(self.masks, self.samplers, strict=True):
+            value = torch.where(mask, sampler(), value)
+        return pyro.deterministic(self.parameter.name, value, event_dim=len(self.parameter.shape))
+
+    def _sampler(self, key: str, site: str, index: Index, prior: Any) -> Callable[[], Tensor]:
+        """A function whose value broadcasts against the whole parameter."""
+        sizes = list(zip(index, self.parameter.shape, strict=True))
+        shape = tuple(size for i, size in sizes if isinstance(i, slice))
+        draw: Callable[[], Tensor]
+        if isinstance(prior, Distribution):
+            fn = _expand(key, _double(prior), shape)
+            if prior is not self.parameter.prior:
+                self._check(key, _extremes(key, fn))
+            draw = partial(pyro.sample, site, fn)
+        elif callable(prior):
+            draw = self._function(key, site, prior, shape)
+        else:
+            value = _broadcast(key, torch.as_tensor(numbers(prior, f"priors[{key!r}]")), shape)
+            self._check(key, value)
+            draw = value.contiguous
+        if len(shape) == len(index):
+            return draw
+        padding = (..., *(i if isinstance(i, slice) else None for i in index))
+        return lambda: draw()[padding]
+
+    def _function(
+        self, key: str, site: str, function: Callable[..., Any], shape: tuple[int, ...]
+    ) -> Callable[[], Tensor]:
+        takes_shape = any(
+            each.default is each.empty for each in inspect.signature(function).parameters.values()
+        )
+
+        def call() -> Tensor:
+            with Rename(lambda name: site if name == self.parameter.name else name):
+                value = function(shape) if takes_shape else function()
+            if isinstance(value, Distribution):
+                return pyro.sample(site, _expand(key, value, shape))
+            if value is None:
+                raise InputError(f"priors[{key!r}] returned None. Return the parameter's value.")
+            return torch.as_tensor(value, dtype=torch.float64)
+
+        with isolated(0):
+            examples = torch.stack([poutine.block(call)() for _ in range(32)])
+        _broadcast(key, examples[0], shape)
+        self._check(key, examples)
+        rank = examples.ndim - 1
+        padding = (..., *[None] * (len(shape) - rank), *[slice(None)] * rank)
+        return lambda: per_draw(call)[padding]
+
+    def _check(self, key: str, values: Tensor) -> None:
+        parameter = self.parameter
+        support = parameter.support or getattr(parameter.prior, "support", constraints.real)
+        bad = ~(support.check(values).all() & values.isfinite().all())
+        if bad:
+            raise InputError(
+                f"priors[{key!r}] allows values that {parameter.name} cannot take: its support is "
+                f"{support}. Give a value or a distribution within that (for a positive "
+                "parameter: LogNormal, Gamma, HalfNormal)."
+            )
+
+
+def resolve(
+    parameters: Sequence[Parameter],
+    priors: Mapping[str, Any],
+    output: str | None = None,
+    siblings: Sequence[str] = (),
+) -> list[Prior]:
+    """Match `priors` to `parameters`. Keys that name one of `siblings` apply to it alone."""
+    by_name = {parameter.name: parameter for parameter in parameters}
+    given: dict[str, list[tuple[str, Index, Any]]] = {name: [] for name in by_name}
+    entries = [(*_split(key), key, prior) for key, prior in priors.items()]
+    for name, labels, key, prior in sorted(entries, key=lambda entry: len(entry[1])):
+        if name not in by_name:
+            raise unknown("prior name", name, by_name)
+        if any(label in siblings and label != output for label in labels):
+            continue
+        index = _index(by_name[name], [label for label in labels if label != output])
+        if isinstance(prior, list | tuple) and any(_is_prior(each) for each in prior):
+            given[name] += _entries(by_name[name], key, index, prior)
+        elif prior is not None:
+            given[name].append((key, index, prior))
+    return [Prior(parameter, given[parameter.name]) for parameter in parameters]
+
+
+def _is_prior(value: Any) -> bool:
+    return value is None or isinstance(value, Distribution) or callable(value)
+
+
+def _split(key: Any) -> tuple[str, list[str]]:
+    """The name and labels in a key such as "lengthscale[fine, sweep]"."""
+    name, _, rest = str(key).partition("[")
+    labels = rest.removesuffix("]").split(",") if rest else []
+    return name.strip(), [label.strip() for label in labels]
+
+
+def _index(parameter: Parameter, labels: list[str]) -> Index:
+    axes = [list(each) for each in parameter.dims.values()]
+    index: list[int | slice] = [slice(None)] * len(axes)
+    for label in labels:
+        free = [axis for axis, i in enumerate(index) if isinstance(i, slice)]
+        if named := [axis for axis in free if label in axes[axis]]:
+            index[named[0]] = axes[named[0]].index(label)
+        elif free and label.isdecimal() and int(label) < len(axes[free[0]]):
+            index[free[0]] = int(label)
+        else:
+            valid = [each for axis in free for each in axes[axis]]
+            raise unknown(f"part of {parameter.name},", label, valid)
+    return tuple(index)
+
+
+def _entries(
+    parameter: Parameter, key: str, index: Index, priors: Sequence[Any]
+) -> list[tuple[str, Index, Any]]:
+    """A list of priors runs along the first free axis; None keeps the default."""
+    axis = next((axis for axis, i in enumerate(index) if isinstance(i, slice)), None)
+    if axis is None or len(priors) != parameter.shape[axis]:
+        raise InputError(
+            f"priors[{key!r}] lists {len(priors)} priors, but {parameter.name} has the shape "
+            f"{parameter.shape}. Give one prior, or one for each entry of its first axis."
+        )
+    return [
+        (f"{key}[{i}]", (*index[:axis], i, *index[axis + 1 :]), prior)
+        for i, prior in enumerate(priors)
+        if prior is not None
+    ]
+
+
+def _wrong_shape(key: str, found: Sequence[int], shape: tuple[int, ...]) -> InputError:
+    return InputError(
+        f"priors[{key!r}] has the shape {tuple(found)}. Give it the shape {shape}, or none."
+    )
+
+
+def _broadcast(key: str, value: Tensor, shape: tuple[int, ...]) -> Tensor:
+    try:
+        return value.expand(shape)
+    except RuntimeError:
+        raise _wrong_shape(key, value.shape, shape) from None
+
+
+def _expand(key: str, fn: Any, shape: tuple[int, ...]) -> Distribution:
+    """`fn` as one event of the given shape."""
+    if not hasattr(fn, "to_event"):
+        raise InputError(
+            f"priors[{key!r}] comes from torch.distributions. Take it from pyro.distributions."
+        )
+    _broadcast(key, torch.empty(fn.shape()), shape)
+    rank = len(shape) - fn.event_dim
+    if fn.event_shape != shape[rank:]:
+        raise _wrong_shape(key, fn.shape(), shape)
+    return fn.expand(shape[:rank]).to_event(rank)
+
+
+def _extremes(key: str, fn: Distribution) -> Tensor:
+    """Values near both ends of a distribution's support."""
+    try:
+        transform = biject_to(fn.support)
+    except NotImplementedError:
+        raise InputError(f"priors[{key!r}] is discrete. Give a continuous distribution.") from None
+    far = torch.full(transform.inverse_shape(fn.event_shape), 30.0, dtype=torch.float64)
+    return transform(torch.stack([-far, far]))
+
+
+def _double(value: Any) -> Any:
+    """A copy of a distribution with its tensors in float64."""
+    if isinstance(value, Tensor):
+        return value.detach().double() if value.is_floating_point() else value
+    if type(value) is list:
+        return [_double(each) for each in value]
+    if isinstance(value, Distribution | Transform) and not isinstance(value, torch.nn.Module):
+        value = copy.copy(value)
+        value.__dict__.update({name: _double(each) for name, each in vars(value).items()})
+    return value

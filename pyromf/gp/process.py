@@ -1,0 +1,107 @@
+"""Linear mixes of independent Gaussian processes: the prior of every shallow model.
+
+A *channel* is one output at one fidelity, numbered fidelity * outputs + output. Channel c is
+
+    f_c(x) = offset_c + sum_q mixing_cq(x) g_q(x)
+
+for independent latent processes g_q.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import torch
+from torch import Tensor
+
+from pyromf.data import Data
+from pyromf.gp.gaussian import Gaussian, with_noise
+from pyromf.gp.trends import Latent
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The observations as one vector, fidelity by fidelity. `run` indexes the stacked data."""
+
+    x: Tensor
+    y: Tensor
+    noise: Tensor | None
+    channel: Tensor
+    run: Tensor
+    starts: list[int]  # the first row of each fidelity
+
+    @classmethod
+    def of(cls, data: Data) -> "Rows":
+        def build() -> Rows:
+            count = len(data.outputs)
+            y, noise = data.y.reshape(-1, count), data.noise.reshape(-1, count)
+            run, output = (~y.isnan()).nonzero().T
+            level, known = data.level[run], noise[run, output]
+            starts = [int((level < each).sum()) for each in range(len(data.fidelities))]
+            given = None if known.isnan().all() else known
+            return cls(data.x[run], y[run, output], given, level * count + output, run, starts)
+
+        return data.cached("rows", None, build)
+
+
+@dataclass(frozen=True)
+class Process:
+    """The prior over all channels, at one batch of parameter values.
+
+    Attributes:
+        offset: (..., channels).
+        noise: The noise std, (..., channels), or a function of x giving (..., n, channels).
+        mixing: (..., channels, latents), or a function of x giving (..., n, channels, latents).
+            None stands for one channel that is its own latent.
+        triangular: Whether latent q reaches only fidelities q and up, which saves work.
+    """
+
+    latents: Sequence[Latent]
+    offset: Tensor
+    noise: Tensor | Callable[[Tensor], Tensor]
+    mixing: Tensor | Callable[[Tensor], Tensor] | None = None
+    triangular: bool = False
+
+    def loadings(self, x: Tensor, channel: Tensor) -> Sequence[Tensor | None]:
+        """For each latent, its (..., n) weight in the given channel of each point."""
+        if self.mixing is None:
+            return [None]
+        if callable(self.mixing):
+            return self.mixing(x)[..., torch.arange(len(x)), channel, :].unbind(-1)
+        return self.mixing.index_select(-2, channel).unbind(-1)
+
+    def mean(self, x: Tensor, channel: Tensor) -> Tensor:
+        mean = self.offset.index_select(-1, channel)
+        if any(latent.law for latent in self.latents):
+            for latent, weight in zip(self.latents, self.loadings(x, channel), strict=True):
+                if latent.law:
+                    mean = mean + latent.law(x) * (1.0 if weight is None else weight)
+        return mean
+
+    def noise_variance(self, x: Tensor, channel: Tensor) -> Tensor:
+        if callable(self.noise):
+            return self.noise(x)[..., torch.arange(len(x)), channel].square()
+        return self.noise.square().index_select(-1, channel)
+
+    def covariance(self, x: Tensor, channel: Tensor, starts: Sequence[int] = ()) -> Tensor:
+        """(..., n, n). `starts` gives the first row of each fidelity, if they are in order."""
+        blocks = []
+        for q, (latent, weight) in enumerate(
+            zip(self.latents, self.loadings(x, channel), strict=True)
+        ):
+            start = starts[q] if self.triangular and starts else 0
+            block = latent.covariance(x[start:], x[start:])
+            if weight is not None:
+                block = block * (weight[..., start:, None] * weight[..., None, start:])
+            blocks.append(torch.nn.functional.pad(block, (start, 0, start, 0)) if start else block)
+        return reduce(add, blocks)
+
+    def marginal(self, data: Data) -> Gaussian:
+        """The distribution of the observations, with the latent processes integrated out."""
+        rows = Rows.of(data)
+        noise = self.noise_variance(rows.x, rows.channel)
+        if rows.noise is not None:
+            noise = torch.where(rows.noise.isnan(), noise, rows.noise.square())
+        covariance = self.covariance(rows.x, rows.channel, rows.starts)
+        return Gaussian(self.mean(rows.x, rows.channel), with_noise(covariance, noise))

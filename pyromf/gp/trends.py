@@ -1,0 +1,103 @@
+"""Trends: polynomials and users' bases, integrated out, and users' Pyro mean functions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyromf.data import Data
+from pyromf.errors import InputError, unknown
+from pyromf.gp.kernels import Covariance
+from pyromf.handlers import Rename, isolated, per_draw
+
+DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
+Trend = str | Callable[[Tensor], Tensor] | None
+
+
+def check_trend(trend: Any) -> None:
+    if not (trend is None or callable(trend) or (isinstance(trend, str) and trend in DEGREES)):
+        raise unknown("trend", trend, [*DEGREES, None, "a function of x"])
+
+
+def polynomial(x: Tensor, data: Data, degree: int) -> Tensor:
+    """(n, terms) monomials of the inputs, each scaled to [-1, 1]."""
+    unit = 2 * (x - data.low) / data.span - 1
+    columns = [unit.new_ones(len(x), 1), unit]
+    if degree == 2:
+        first, second = torch.triu_indices(x.shape[1], x.shape[1])
+        columns.append(unit[:, first] * unit[:, second])
+    return torch.cat(columns[: degree + 1], -1)
+
+
+@dataclass(frozen=True)
+class Latent:
+    """A Gaussian process: a kernel, plus a basis whose Gaussian weights are integrated out.
+
+    `weight` is the prior variance of each weight. No `basis` means the constant 1.
+    `law` is a mean function.
+    """
+
+    kernel: Covariance
+    weight: Tensor | None = None
+    basis: Callable[[Tensor], Tensor] | None = None
+    law: Callable[[Tensor], Tensor] | None = None
+
+    def covariance(self, a: Tensor, b: Tensor) -> Tensor:
+        covariance = self.kernel(a, b)
+        if self.weight is None:
+            return covariance
+        weight = self.weight[..., None, None]
+        return covariance + (weight * (self.basis(a) @ self.basis(b).mT) if self.basis else weight)
+
+    def variance(self, x: Tensor) -> Tensor:
+        variance = self.kernel.variance[..., None]
+        if self.weight is None:
+            return variance
+        reach = self.basis(x).square().sum(-1) if self.basis else 1.0
+        return variance + self.weight[..., None] * reach
+
+
+def with_trend(
+    kernel: Covariance, trend: Trend, scale: Tensor, data: Data, prefix: str = ""
+) -> Latent:
+    """`kernel` about `trend`. `scale` is the prior std of a weight, in the units of y.
+
+    A function that returns (n,) is the mean, and may sample; `prefix` goes before its sites'
+    names. One that returns (n, terms) is a basis.
+    """
+    if trend is None:
+        return Latent(kernel)
+    if isinstance(trend, str):
+        degree = DEGREES[trend]
+        basis = (lambda x: polynomial(x, data, degree)) if degree else None
+        return Latent(kernel, scale.square(), basis)
+
+    def call(x: Tensor) -> Tensor:
+        with Rename(lambda name: prefix + name):
+            return torch.as_tensor(trend(x), dtype=torch.float64)
+
+    size = data.cached(f"trend {prefix}", trend, lambda: _basis_size(call, data))
+    if size is None:
+        return Latent(kernel, law=lambda x: per_draw(call, x))
+    return Latent(kernel, scale.square(), lambda x: call(x) / size)
+
+
+def _basis_size(trend: Callable[[Tensor], Tensor], data: Data) -> Tensor | None:
+    """The size of each column of a basis over the inputs' range; None for a mean function."""
+    unit = torch.quasirandom.SobolEngine(len(data.low), scramble=True, seed=0).draw(64)
+    x = (data.low + data.span * unit).requires_grad_()
+    with isolated(0):
+        try:
+            value = trend(x).detach()
+        except RuntimeError as error:
+            raise InputError(
+                f"The trend failed on a tensor of points ({error}). Write it with torch functions."
+            ) from error
+    if value.ndim not in (1, 2) or len(value) != len(x):
+        raise InputError(
+            f"The trend returned the shape {tuple(value.shape)} for {len(x)} points. Return (n,) "
+            "for a mean function, or (n, terms) for a basis."
+        )
+    return None if value.ndim == 1 else value.square().nanmean(0).sqrt().clamp(min=1e-300)

@@ -1,0 +1,136 @@
+"""A Pyro program's log density as a function of one flat, standardised vector."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+from torch.distributions import biject_to
+
+from pyromf.errors import InputError
+from pyromf.handlers import Replay, Values, is_deterministic, is_latent, per_draw, unwrapped
+
+_BATCH_ENTRIES = 400_000  # of covariance at once: larger batches fall out of the cache
+
+
+class _Survey(Messenger):
+    """Set each latent to its prior median, and note that and its spread on the real line."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.found: dict[str, tuple[Tensor, Tensor]] = {}
+
+    def _pyro_sample(self, site: dict[str, Any]) -> None:
+        if not is_latent(site):
+            return
+        fn, inner = site["fn"], unwrapped(site["fn"])
+        try:
+            transform = biject_to(fn.support)
+        except NotImplementedError:
+            raise InputError(
+                f"The site {site['name']!r} is discrete. Sum it out, or make it continuous."
+            ) from None
+        if type(inner) in (dist.Normal, dist.LogNormal):
+            loc, scale = inner.loc, inner.scale
+        elif isinstance(inner, dist.ImproperUniform):
+            loc = torch.zeros(transform.inverse_shape(fn.shape()))
+            scale = loc + 1
+        else:
+            free = transform.inv(fn.sample((201,)).double())
+            low, loc, high = free.quantile(torch.tensor([0.16, 0.5, 0.84]), dim=0)
+            scale = (high - low).clamp(min=1e-300) / 2
+        self.found[site["name"]] = loc.detach().double(), scale.detach().double()
+        site["value"] = transform(loc.detach().double())
+
+
+class Density:
+    """The joint log density of a program, over its latents as z (draws, size).
+
+    Each latent is mapped to the real line, then shifted and scaled by its prior, so that z = 0
+    is the prior median and inference is the same in any units.
+
+    Args:
+        program: The model, with its arguments bound.
+        broadcasts: Whether it runs a leading batch of draws by itself. If not, it is mapped.
+    """
+
+    def __init__(self, program: Callable[[], Any], broadcasts: bool) -> None:
+        self.program, self.broadcasts = program, broadcasts
+        with poutine.block(), _Survey() as survey:
+            self.trace = poutine.trace(program).get_trace()
+        self.shapes = {name: loc.shape for name, (loc, _) in survey.found.items()}
+        self._sizes = [shape.numel() for shape in self.shapes.values()]
+        self.size = sum(self._sizes)
+        empty = [torch.zeros(0)]
+        self.loc = torch.cat([loc.flatten() for loc, _ in survey.found.values()] or empty)
+        self.scale = torch.cat([scale.flatten() for _, scale in survey.found.values()] or empty)
+        self.log_volume = self.scale.log().sum()
+        sites = [site for site in self.trace.nodes.values() if site["type"] == "sample"]
+        self.observations = sum(
+            site["value"].numel()
+            for site in sites
+            if site["is_observed"] and not is_deterministic(site)
+        )
+        self.chunk = max(1, _BATCH_ENTRIES // max(self.observations, 16) ** 2)
+
+    def split(self, flat: Tensor) -> Values:
+        """A flat vector, or a batch of them, by site."""
+        parts = flat.split(self._sizes, -1) if self.size else []
+        return {
+            name: part.reshape((*flat.shape[:-1], *shape))
+            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
+        }
+
+    def _run(self, z: Tensor, score: bool) -> Replay:
+        free = self.split(torch.addcmul(self.loc, self.scale, z))
+        with poutine.block(), Replay(free, len(z), unconstrained=True, score=score) as replay:
+            if self.broadcasts:
+                self.program()
+            else:
+                per_draw(self._for_effects)
+        return replay
+
+    def _for_effects(self) -> Tensor:
+        self.program()
+        return torch.zeros(())
+
+    def __call__(self, z: Tensor) -> Tensor:
+        """(draws,) log densities, differentiable in z."""
+        return self._run(z, True).log_prob + self.log_volume
+
+    def values(self, z: Tensor) -> Tensor:
+        """Log densities alone; -inf where the program fails numerically."""
+        with torch.no_grad():
+            values = torch.cat([self._guarded(part, False)[0] for part in z.split(self.chunk)])
+        return values.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def gradients(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Log densities and their gradients; -inf and 0 where the program fails numerically."""
+        parts = [self._guarded(part, True) for part in z.split(self.chunk)]
+        values, slopes = (torch.cat(each) for each in zip(*parts, strict=True))
+        good = (values + slopes.sum(-1)).isfinite()
+        return values.where(good, -math.inf), slopes.where(good[:, None], 0.0)
+
+    def _guarded(self, z: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+        z = z.detach().requires_grad_(gradient)
+        try:
+            values = self(z)
+            return values.detach(), torch.autograd.grad(values.sum(), z)[0] if gradient else z
+        except torch.linalg.LinAlgError:  # a user's Cholesky failed: find for which draws
+            if len(z) == 1:
+                return torch.tensor([-math.inf]), z.detach()
+        values, slopes = zip(*(self._guarded(row, gradient) for row in z.split(1)), strict=True)
+        return torch.cat(values), torch.cat(slopes)
+
+    def constrain(self, z: Tensor) -> Values:
+        """Every latent and deterministic site's value, in the user's units."""
+        parts = []
+        for part in z.split(self.chunk):
+            recorded = self._run(part, False).recorded
+            shapes = {name: self.trace.nodes[name]["value"].shape for name in recorded}
+            parts.append({k: v.expand((len(part), *shapes[k])) for k, v in recorded.items()})
+        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

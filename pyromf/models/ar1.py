@@ -1,0 +1,108 @@
+"""Autoregressive co-kriging (Kennedy and O'Hagan, 2000; Forrester, Sobester and Keane, 2007)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pyromf.data import Data
+from pyromf.errors import InputError, unknown
+from pyromf.gp.priors import Parameter
+from pyromf.gp.process import Process
+from pyromf.gp.trends import Latent, Trend, check_trend, polynomial, with_trend
+from pyromf.handlers import Values
+from pyromf.models.shallow import Shallow, noise_parameter, trend_parameter
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class AR1(Shallow):
+    """f_t(x) = rho_t(x) f_(t-1)(x) + delta_t(x), with independent Gaussian processes delta_t.
+
+    The cheapest fidelity is delta_0 itself. All runs are one joint Gaussian, so the designs need
+    not be nested, and costly runs inform the cheap fidelities too.
+
+    Args:
+        kernel: As for `GP`; each delta has its own parameters.
+        trend: As for `GP`, or a list with one for each delta. A function alone is the trend of
+            the cheapest fidelity, and reaches the others through rho.
+        rho: "constant", or "linear" in x (Korondi and others, 2020).
+        priors: On `rho`, `rho_slope`, `lengthscale`, `amplitude`, `noise` and `trend_scale`.
+    """
+
+    trend: Trend | Sequence[Trend] = "constant"
+    rho: str = "constant"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for trend in self.trend if isinstance(self.trend, list | tuple) else [self.trend]:
+            check_trend(trend)
+        if self.rho not in ("constant", "linear"):
+            raise unknown("form of rho", self.rho, ["constant", "linear"])
+
+    def declare(self, data: Data) -> Sequence[Parameter]:
+        levels = {"fidelity": data.fidelities}
+        # A discrepancy is expected to be smoother and smaller than the function, but may not be.
+        upper = (torch.arange(len(data.fidelities)) > 0).double()
+        span, scale = data.span * (1 + upper[:, None]), data.scale * torch.exp(-upper)
+        parameters = [
+            *self._kernel.declare(levels, data.inputs, span, scale, spread=1 + upper / 2),
+            noise_parameter(data, levels),
+            trend_parameter(data.scale, levels),
+        ]
+        if len(data.fidelities) == 1:
+            return parameters
+        links, ratio = {"upper_fidelity": data.fidelities[1:]}, data.scale[1:] / data.scale[:-1]
+        meaning = "factor on the fidelity below, at the centre of the inputs"
+        rho = [Parameter("rho", dist.Normal(0.5 * ratio, ratio), meaning, "y / y below", links)]
+        if self.rho == "linear":
+            prior = dist.Normal(0.0, ratio[:, None] / (data.span * len(data.inputs) ** 0.5))
+            dims = {**links, "input": data.inputs}
+            rho.append(Parameter("rho_slope", prior, "change of rho with x", "rho / x", dims))
+        return [*rho, *parameters]
+
+    def _process(self, data: Data, theta: Values) -> Process:
+        deltas = [
+            with_trend(self._kernel.bind(theta, t), trend, theta["trend_scale"][..., t], data, name)
+            for t, (name, trend) in enumerate(self._trends(data))
+        ]
+
+        def varying(x: Tensor) -> Tensor:
+            from_centre = polynomial(x, data, 1)[:, 1:] * data.span / 2
+            return _products(theta["rho"][..., None, :] + from_centre @ theta["rho_slope"].mT)
+
+        rho = theta.get("rho")
+        mixing = None if rho is None else varying if self.rho == "linear" else _products(rho)
+        return Process(deltas, _offsets(deltas, rho, data), theta["noise"], mixing, triangular=True)
+
+    def _trends(self, data: Data) -> list[tuple[str, Trend]]:
+        """Each delta's trend, after the prefix for any sites that it samples."""
+        count = len(data.fidelities)
+        if self.trend is None or isinstance(self.trend, str):
+            return [("", self.trend)] * count
+        if callable(self.trend):
+            return [("", self.trend), *[("", "constant")] * (count - 1)]
+        if len(self.trend) != count:
+            raise InputError(f"trend lists {len(self.trend)} trends. Give one for each of {count}.")
+        return [
+            (f"{name}.", trend) for name, trend in zip(data.fidelities, self.trend, strict=True)
+        ]
+
+
+def _offsets(deltas: Sequence[Latent], rho: Tensor | None, data: Data) -> Tensor:
+    """Each fidelity's constant mean. A fitted trend starts from the data's; a given one, from 0."""
+    fitted = torch.tensor([delta.weight is not None for delta in deltas])
+    if rho is None or fitted.all():
+        return data.center * fitted
+    carried = torch.nn.functional.pad(rho * data.center[:-1], (1, 0))
+    return (_products(rho) @ ((data.center - carried) * fitted)[..., None])[..., 0]
+
+
+def _products(rho: Tensor) -> Tensor:
+    """The weight of delta_q in f_t: rho_(q+1) ... rho_t. From (..., T - 1) to (..., T, T)."""
+    unit = torch.eye(rho.shape[-1] + 1, dtype=rho.dtype)
+    rows = [unit[0].expand(*rho.shape[:-1], -1)]
+    for t in range(1, len(unit)):
+        rows.append(torch.addcmul(unit[t], rho[..., t - 1 : t], rows[-1]))
+    return torch.stack(rows, -2)

@@ -1,0 +1,46 @@
+"""Kriging: one Gaussian process."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from pyromf.data import Data
+from pyromf.gp.priors import Parameter
+from pyromf.gp.process import Process
+from pyromf.gp.trends import Trend, check_trend, with_trend
+from pyromf.handlers import Values
+from pyromf.models.shallow import Shallow, noise_parameter, trend_parameter
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class GP(Shallow):
+    """y(x) = trend(x) + f(x) + noise, where f is a stationary Gaussian process.
+
+    Args:
+        kernel: "squared_exponential", "matern12", "matern32", "matern52", "power_exponential",
+            or sums and products of them, such as "matern52 + squared_exponential".
+        trend: "constant", "linear", "quadratic", None for a mean of zero, or a torch function of
+            x (n, inputs). That returns a basis (n, terms), or else the mean (n,), for which it
+            may call `pyro.sample`.
+        priors: On `lengthscale`, `amplitude`, `noise` and `trend_scale`.
+    """
+
+    trend: Trend = "constant"
+
+    _multi_fidelity: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_trend(self.trend)
+
+    def declare(self, data: Data) -> Sequence[Parameter]:
+        return [
+            *self._kernel.declare({}, data.inputs, data.span, data.scale[0]),
+            noise_parameter(data, {}),
+            trend_parameter(data.scale[0], {}),
+        ]
+
+    def _process(self, data: Data, theta: Values) -> Process:
+        f = with_trend(self._kernel.bind(theta), self.trend, theta["trend_scale"], data)
+        offset = data.center * (f.weight is not None)  # a fitted trend starts from the data's mean
+        return Process([f], offset, theta["noise"][..., None])

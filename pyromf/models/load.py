@@ -1,0 +1,40 @@
+"""Open a saved fit."""
+
+from os import PathLike
+
+import pyromf
+from pyromf.errors import InputError, unknown
+from pyromf.models.base import Model
+from pyromf.posterior import store
+from pyromf.posterior.posterior import Posterior
+
+
+def built_in(name: str) -> type[Model]:
+    """The class of the public model with this name."""
+    if name not in pyromf._MODELS:
+        raise unknown("model", name, pyromf._MODELS)
+    return getattr(pyromf, name)
+
+
+def load(path: str | PathLike[str], model: Model | None = None) -> Posterior:
+    """Read what `Posterior.save` wrote.
+
+    Args:
+        model: A file holds no code. If predicting needs some of yours (a model of your own, a
+            trend function), pass the model, built as it was for the fit.
+    """
+    name, stored, data, inference, options, seconds = store.read(path, built_in)
+    if model is None and isinstance(stored, store.MissingCode):
+        stored()
+    if model is not None and not (isinstance(model, Model) and type(model).__name__ == name):
+        raise InputError(f"{path} holds a fit of {name}. Pass model={name}(...), as it was built.")
+    posterior = Posterior(model or stored, data, inference, options, seconds)
+    try:  # so that missing or different code shows now, not at the first prediction
+        posterior._condition(posterior._components[:1]).mixture(
+            data.low[None], [data.level_of(None)]
+        )
+    except KeyError as error:
+        raise InputError(
+            f"{path} has no draws of {error}. Pass the model as it was built for the fit."
+        ) from None
+    return posterior

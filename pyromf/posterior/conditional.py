@@ -1,0 +1,61 @@
+"""What a model owes the rest of pyromf, once it has draws of its parameters."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from pyromf.data import Data
+from pyromf.posterior.mixture import Mixture, log_normal_density
+
+
+class HeldOut(NamedTuple):
+    """Each run's distribution given the other runs, noise included: (draws, runs, outputs)."""
+
+    mean: Tensor
+    variance: Tensor
+    log_prob: Tensor
+
+    @classmethod
+    def gaussian(cls, y: Tensor, gap: Tensor, variance: Tensor) -> "HeldOut":
+        """From each observation's distance to its held-out mean."""
+        return cls(y - gap, variance, log_normal_density(y, y - gap, variance))
+
+
+class Conditional(Protocol):
+    """A model given its data and a batch of parameter draws. It factorises once, when built."""
+
+    def mixture(self, x: Tensor, levels: Sequence[int]) -> Mixture:
+        """The predictive at x (n, inputs), for each output at each of the fidelities `levels`."""
+
+    def sample(self, x: Tensor, level: int, count: int, generator: torch.Generator) -> Tensor:
+        """(count, draws, n, outputs) joint draws of the noise-free function."""
+
+    def held_out(self) -> HeldOut:
+        """For the stacked runs of all fidelities; NaN where an output was not observed."""
+
+
+class PerOutput:
+    """Independent conditionals, one for each output of `data`, as one."""
+
+    def __init__(self, parts: Sequence[Conditional], data: Data) -> None:
+        self.parts, self.data = parts, data
+
+    def mixture(self, x: Tensor, levels: Sequence[int]) -> Mixture:
+        return Mixture.of_outputs([part.mixture(x, levels) for part in self.parts])
+
+    def sample(self, x: Tensor, level: int, count: int, generator: torch.Generator) -> Tensor:
+        return torch.cat([part.sample(x, level, count, generator) for part in self.parts], -1)
+
+    def held_out(self) -> HeldOut:
+        seen = ~self.data.y.isnan().mT
+        fields = zip(*(part.held_out() for part in self.parts), strict=True)
+        return HeldOut(*(scatter(torch.cat(each, 1)[..., 0], seen).mT for each in fields))
+
+
+def scatter(values: Tensor, seen: Tensor) -> Tensor:
+    """(draws, observations) spread to (draws, *seen.shape), with NaN where not seen."""
+    full = values.new_full((len(values), *seen.shape), torch.nan)
+    full[:, seen] = values
+    return full

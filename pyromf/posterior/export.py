@@ -1,0 +1,122 @@
+"""Draws under the user's names: flat for tables, and grouped for ArviZ."""
+
+from collections.abc import Mapping, Sequence
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyromf.data import Data
+from pyromf.errors import MissingCodeError
+from pyromf.handlers import Values, generator_for
+from pyromf.posterior.loo import held_out
+
+if TYPE_CHECKING:
+    from pyromf.posterior.posterior import Posterior
+
+Dims = Mapping[str, Sequence[Any]]
+
+
+def visible(draws: Values, data: Data) -> Values:
+    """`draws` without the sites that are internal, which a leading underscore marks."""
+
+    def hidden(name: str) -> bool:
+        if len(data.outputs) > 1:
+            owners = [output for output in data.outputs if name.startswith(f"{output}.")]
+            name = name.removeprefix(f"{max(owners, key=len, default='')}.")
+        return name.startswith("_") or "._" in name
+
+    return {name: values for name, values in draws.items() if not hidden(name)}
+
+
+def labelled(posterior: "Posterior") -> dict[str, tuple[Tensor, Dims]]:
+    """The draws of each visible site, with the labels of its axes."""
+    declared = {each.name: each.dims for each in posterior.model._declared(posterior.data)}
+    result = {}
+    for name, values in visible(posterior._inference.draws, posterior.data).items():
+        numbered = {f"{name}_dim_{i}": range(size) for i, size in enumerate(values.shape[1:])}
+        result[name] = values, declared.get(name, numbered)
+    return result
+
+
+def columns(posterior: "Posterior") -> dict[str, np.ndarray]:
+    """The draws of each scalar that is not fixed, named as in "lengthscale[fine, sweep]"."""
+    result = {}
+    for name, (values, dims) in labelled(posterior).items():
+        flat = values.reshape(len(values), -1).numpy().T
+        for labels, column in zip(product(*dims.values()), flat, strict=True):
+            if len(column) == 1 or np.ptp(column) > 0:
+                result[f"{name}[{', '.join(map(str, labels))}]" if labels else name] = column
+    return result
+
+
+def _replicates(posterior: "Posterior", level: int, generator: torch.Generator) -> Tensor:
+    """(draws, runs, outputs): each draw's new runs at the old inputs, given the old runs."""
+    x = posterior.data.xs[level]
+    known = posterior.data.noises[level].reshape(len(x), -1)
+    parts = []
+    with torch.no_grad():
+        for conditional in posterior._batches(points=len(x)):
+            f = conditional.sample(x, level, 1, generator)[0]
+            noise = known.where(~known.isnan(), conditional.mixture(x, [level]).noises.sqrt())
+            parts.append(f + noise * torch.randn(f.shape, generator=generator, dtype=f.dtype))
+    return torch.cat(parts)
+
+
+def to_arviz(posterior: "Posterior", seed: int | None) -> Any:
+    import arviz
+
+    data, inference = posterior.data, posterior._inference
+    dims: dict[str, list[str]] = {}
+    coords: dict[str, list[Any]] = {}
+
+    def name_axes(variable: str, axes: Dims) -> None:
+        dims[variable] = list(axes)
+        coords.update({axis: list(labels) for axis, labels in axes.items()})
+
+    def by_chain(values: Tensor) -> np.ndarray:
+        return values.unflatten(0, (inference.chains, -1)).numpy().copy()
+
+    groups: dict[str, dict[str, np.ndarray]] = {
+        "posterior": {},
+        "posterior_predictive": {},
+        "log_likelihood": {},
+        "observed_data": {},
+        "constant_data": {},
+    }
+    for name, (values, axes) in labelled(posterior).items():
+        if len(values) == 1 or (values != values[0]).any():
+            groups["posterior"][name] = by_chain(values)
+            name_axes(name, axes)
+    stats = inference.stats | ({"log_weight": inference.weigh()} if inference.weigh else {})
+    groups["sample_stats"] = {name: by_chain(values) for name, values in stats.items()}
+    try:
+        prior = posterior.model.prior(data, seed=seed)._inference.draws
+        groups["prior"] = {k: prior[k].numpy()[None] for k in groups["posterior"] if k in prior}
+    except MissingCodeError:
+        pass  # loaded without the function that its prior needs
+
+    generator = generator_for(seed)
+    log_probs = held_out(posterior).log_prob.split(data.sizes, 1)
+    for level, fidelity in enumerate(data.fidelities):
+        suffix = f"_{fidelity}" if len(data.fidelities) > 1 else ""
+        x, ys = data.xs[level], data.ys[level].reshape(data.sizes[level], -1)
+        own = x.shape[1] == len(data.inputs)
+        inputs = {"input": data.inputs} if own else {f"input{suffix}": range(x.shape[1])}
+        groups["constant_data"][f"x{suffix}"] = x.numpy().copy()
+        name_axes(f"x{suffix}", {f"run{suffix}": range(len(x)), **inputs})
+        replicates = _replicates(posterior, level, generator)
+        for k, output in enumerate(data.outputs):
+            name, seen = f"{output}{suffix}", ~ys[:, k].isnan()
+            groups["observed_data"][name] = ys[seen, k].numpy()
+            groups["posterior_predictive"][name] = by_chain(replicates[:, seen, k])
+            groups["log_likelihood"][name] = by_chain(log_probs[level][:, seen, k])
+            axis = f"run{suffix}" if seen.all() else f"run_{name}"
+            name_axes(name, {axis: seen.nonzero()[:, 0].tolist()})
+
+    groups = {name: group for name, group in groups.items() if group}
+    if int(arviz.__version__.split(".")[0]) >= 1:
+        return arviz.from_dict(groups, coords=coords, dims=dims)
+    return arviz.from_dict(**groups, coords=coords, dims=dims)

@@ -1,0 +1,203 @@
+"""The file of a saved fit: safetensors, with a JSON header. It holds numbers, never code."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyro.distributions as dist
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from pyromf.data import Data
+from pyromf.errors import InputError, MissingCodeError
+from pyromf.inference.result import Inference, Options
+
+if TYPE_CHECKING:
+    from pyromf.posterior.posterior import Posterior
+
+VERSION = 1
+_KEY = "pyromf"
+# Distributions that their `arg_constraints` describe in full.
+_PLAIN = (
+    "Beta Cauchy Chi2 Exponential Gamma Gumbel HalfCauchy HalfNormal InverseGamma Laplace "
+    "LogNormal Logistic Normal Pareto StudentT Uniform Weibull"
+).split()
+
+
+@dataclasses.dataclass(frozen=True)
+class MissingCode:
+    """Stands where a loaded model had a function or distribution that a file cannot hold."""
+
+    name: str
+
+    def __call__(self, *_: Any) -> Any:
+        raise MissingCodeError(
+            f"This fit needs your own {self.name}, which a file cannot hold. Build the model "
+            "again as you fitted it, and pass it: load(path, model=model)."
+        )
+
+
+def encode(value: Any) -> Any:
+    """A model or one of its settings as JSON."""
+    kind = type(value).__name__
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Tensor | np.ndarray | np.generic):
+        return {"array": value.tolist()}
+    if isinstance(value, list | tuple):
+        return [encode(each) for each in value]
+    if isinstance(value, Mapping):
+        return {"items": [[encode(key), encode(each)] for key, each in value.items()]}
+    if isinstance(value, MissingCode):
+        return {"code": value.name}
+    if kind in _PLAIN and type(value) is getattr(dist, kind):
+        fields = {name: encode(getattr(value, name)) for name in value.arg_constraints}
+        return {"distribution": kind, "fields": fields}
+    if hasattr(value, "_fit") and type(value).__module__.startswith("pyromf."):
+        fields = {
+            each.name: encode(getattr(value, each.name)) for each in dataclasses.fields(value)
+        }
+        return {"model": kind, "fields": fields}
+    return {"code": getattr(value, "__name__", kind)}
+
+
+def decode(value: Any, models: Callable[[str], type]) -> Any:
+    """The reverse of `encode`. It builds only the listed distributions and `models`."""
+    if isinstance(value, list):
+        return [decode(each, models) for each in value]
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return np.array(value["array"])
+    if "items" in value:
+        return {key: decode(each, models) for key, each in value["items"]}
+    if "code" in value:
+        return MissingCode(value["code"])
+    fields = {name: decode(each, models) for name, each in value["fields"].items()}
+    if "model" in value:
+        return models(value["model"])(**fields)
+    kind = _PLAIN[_PLAIN.index(value["distribution"])]
+    return getattr(dist, kind)(**{name: torch.as_tensor(each) for name, each in fields.items()})
+
+
+def _digest(tensors: Mapping[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(tensors):
+        digest.update(tensors[name].numpy().tobytes())
+    return digest.hexdigest()
+
+
+def write(posterior: "Posterior", path: str | os.PathLike[str]) -> None:
+    data, inference, options = posterior.data, posterior._inference, posterior._options
+    tensors = {f"draws/{name}": values for name, values in inference.draws.items()}
+    tensors |= {f"stats/{name}": values for name, values in inference.stats.items()}
+    tensors |= {f"x/{level}": x for level, x in enumerate(data.xs)}
+    tensors |= {f"range/{level}": torch.stack(pair) for level, pair in enumerate(data.ranges)}
+    tensors |= {"y": data.y, "noise": data.noise, "center": data.center, "scale": data.scale}
+    if inference.elbo is not None:
+        tensors["elbo"] = inference.elbo
+    if inference.weigh:
+        tensors["log_weight"] = inference.weigh()
+    tensors = {name: each.detach().contiguous().clone() for name, each in tensors.items()}
+    header = {
+        "version": VERSION,
+        "sha256": _digest(tensors),
+        "class": type(posterior.model).__name__,
+        "model": encode(posterior.model),
+        "options": encode(vars(options)),
+        "data": {
+            name: getattr(data, name) for name in ("inputs", "outputs", "fidelities", "named")
+        },
+        "bounds": encode(data.bounds),
+        "sites": list(inference.draws),
+        "count": inference.count,
+        "chains": inference.chains,
+        "seconds": posterior.seconds,
+    }
+    write_atomically(path, safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+    """Whatever happens, `path` holds either what it held or all of `content`."""
+    target = Path(path).resolve()
+    if target.is_dir() or not target.parent.is_dir():
+        raise InputError(f"Cannot write {path}. Give a file's name in a folder that exists.")
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The header and tensors, or an error that says what is wrong with the file."""
+    try:
+        with open(path, "rb") as file:
+            start = file.read(64)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    signature = b'{"__metadata__":{"' + _KEY.encode() + b'":'
+    if not signature.startswith(start[8 : 8 + len(signature)]):
+        raise InputError(f"{path} is not a pyromf posterior. Give a file that post.save wrote.")
+    try:
+        with safetensors.safe_open(os.fspath(path), "pt") as stored:
+            header = json.loads(stored.metadata()[_KEY])
+            tensors = {name: stored.get_tensor(name).clone() for name in stored.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError:
+        raise InputError(f"{path} is truncated. Copy it again, or save the fit again.") from None
+    if header["version"] > VERSION:
+        raise InputError(
+            f"{path} comes from a newer pyromf: its format is {header['version']}, and this one "
+            f"reads up to {VERSION}. Upgrade pyromf."
+        )
+    if header["sha256"] != _digest(tensors):
+        raise ValueError("its checksum is wrong")
+    return header, tensors
+
+
+def read(
+    path: str | os.PathLike[str], models: Callable[[str], type]
+) -> tuple[str, Any, Data, Inference, Options, float]:
+    """The model's class name, then the arguments of `Posterior`."""
+    try:
+        header, tensors = _open(path)
+        draws = {name: tensors[f"draws/{name}"] for name in header["sites"]}
+        stats = {k.removeprefix("stats/"): v for k, v in tensors.items() if k.startswith("stats/")}
+        weigh = partial(torch.clone, tensors["log_weight"]) if "log_weight" in tensors else None
+        elbo = tensors.get("elbo")
+        inference = Inference(draws, header["count"], header["chains"], stats, elbo, weigh)
+        options = Options(**decode(header["options"], models))
+        model, data = decode(header["model"], models), _data(header, tensors)
+        return header["class"], model, data, inference, options, header["seconds"]
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged ({error}). Save the fit again.") from None
+
+
+def _data(header: dict[str, Any], tensors: dict[str, Tensor]) -> Data:
+    """The data with the scales that it was saved with: the draws rest on them."""
+    data, names = object.__new__(Data), header["data"]
+    data.inputs, data.outputs = tuple(names["inputs"]), tuple(names["outputs"])
+    data.fidelities, data.named, data.siblings = tuple(names["fidelities"]), names["named"], ()
+    data.bounds = header["bounds"] and np.array(header["bounds"]["array"])
+    levels = range(len(data.fidelities))
+    xs = [tensors[f"x/{level}"] for level in levels]
+    sizes = [len(x) for x in xs]
+    data._hold(xs, tensors["y"].split(sizes), tensors["noise"].split(sizes))
+    data.ranges = [(tensors[f"range/{level}"][0], tensors[f"range/{level}"][1]) for level in levels]
+    data.low, data.span = data.ranges[-1]
+    data.center, data.scale = tensors["center"], tensors["scale"]
+    return data
