@@ -10,10 +10,7 @@ from pyromf.errors import InputError
 
 def column_names(values: Any) -> list[str] | None:
     """The names that a table or a named column carries, if any."""
-    if hasattr(values, "columns"):
-        names = list(values.columns)
-    else:
-        names = [getattr(values, "name", None)]
+    names = list(getattr(values, "columns", [getattr(values, "name", None)]))
     return names if all(isinstance(name, str) for name in names) else None
 
 

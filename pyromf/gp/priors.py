@@ -84,7 +84,7 @@ class Prior:
             owner[index] = number
         self.layers = [layers[number] for number in owner.unique().tolist()]
         self.masks = [owner == number for number in owner.unique()]
-        key, index, prior = self.layers[0]
+        _, index, prior = self.layers[0]
         self.is_site = len(self.layers) == 1 and index == whole and isinstance(prior, Distribution)
         self.samplers = [
             self._sampler(key, parameter.name if self.is_site else f"_{key}", index, prior)

@@ -40,7 +40,7 @@ class Diagnostics:
         found = []
         if self.rhat is not None and not self.rhat <= 1.05:
             found.append(
-                f"The chains disagree (R-hat {self.rhat:.2f}, above 1.05): raise warmup= and draws=."
+                f"The chains disagree (R-hat {self.rhat:.2f}, over 1.05): raise warmup= and draws=."
             )
         if self.ess is not None and not self.ess >= 100:
             found.append(f"Only {self.ess:.0f} draws are effectively independent: raise draws=.")

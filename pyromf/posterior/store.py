@@ -26,10 +26,25 @@ if TYPE_CHECKING:
 VERSION = 1
 _KEY = "pyromf"
 # Distributions that their `arg_constraints` describe in full.
-_PLAIN = (
-    "Beta Cauchy Chi2 Exponential Gamma Gumbel HalfCauchy HalfNormal InverseGamma Laplace "
-    "LogNormal Logistic Normal Pareto StudentT Uniform Weibull"
-).split()
+_PLAIN = [
+    "Beta",
+    "Cauchy",
+    "Chi2",
+    "Exponential",
+    "Gamma",
+    "Gumbel",
+    "HalfCauchy",
+    "HalfNormal",
+    "InverseGamma",
+    "Laplace",
+    "LogNormal",
+    "Logistic",
+    "Normal",
+    "Pareto",
+    "StudentT",
+    "Uniform",
+    "Weibull",
+]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,152 @@
+"""One decision of a search: everything that a criterion and a fidelity rule may use."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyromf.acquisition.optimise import Domain, Score, maximise
+from pyromf.acquisition.predictive import Criterion, Predictive
+from pyromf.arrays import numbers
+from pyromf.errors import InputError
+from pyromf.posterior.mixture import Mixture
+from pyromf.posterior.posterior import Posterior
+
+_SAME = 1e-5  # points closer than this share of the range are one point
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Outputs in standard form: `sign * y[output] + shift` for each objective, then constraint."""
+
+    objectives: int
+    output: list[int]
+    sign: Tensor
+    shift: Tensor
+    reference: Tensor | None = None  # of the hypervolume, in standard form, if the user gave one
+
+    def with_reference(
+        self, point: Mapping[str, float] | Sequence[float] | None, names: Sequence[str]
+    ) -> "Goal":
+        """With a user's reference point, by the objectives' `names` or in their order."""
+        if point is None:
+            return self
+        values = [point.get(name) for name in names] if isinstance(point, Mapping) else point
+        given = torch.as_tensor(numbers(values, "reference_point")).flatten()
+        if len(given) != len(names) or not given.isfinite().all():
+            raise InputError(f"reference_point needs one finite number for each of {list(names)}.")
+        return replace(self, reference=given * self.sign[: self.objectives])
+
+    def standard(self, y: Tensor) -> Tensor:
+        return self.sign * y[..., self.output] + self.shift
+
+    def violation(self, y: Tensor) -> Tensor:
+        """The sum of the amounts by which each run misses its constraints."""
+        return self.standard(y)[..., self.objectives :].clamp(min=0).sum(-1)
+
+
+@dataclass(frozen=True)
+class Visited:
+    """Where each fidelity has been run or is running, and where it worked and failed."""
+
+    domain: Domain
+    tried: Sequence[Tensor]
+    worked: Sequence[Tensor]
+    failed: Sequence[Tensor]
+    repeats: bool = False
+
+    def new(self, x: Tensor, level: int) -> Tensor:
+        """Whether a run of `level` at each x would be allowed: it repeats none, unless it may."""
+        avoided = self.failed[level] if self.repeats else self.tried[level]
+        return (self.domain.distances(x, avoided) > _SAME).all(1)
+
+    def safe(self, x: Tensor) -> Tensor:
+        """Whether each x is at least twice as near to a success as to any fidelity's failure."""
+        safe = torch.ones(len(x), dtype=torch.bool)
+        for level, failed in enumerate(self.failed):
+            if len(failed) and len(self.worked[level]):
+                success = self.domain.distances(x, torch.cat(list(self.worked[level:]))).amin(1)
+                safe &= 2 * success <= self.domain.distances(x, failed).amin(1)
+        return safe
+
+
+@dataclass(frozen=True)
+class Search:
+    """The state from which a fidelity rule picks the next run.
+
+    Attributes:
+        posterior: Conditioned on pending and failed runs too.
+        costs: Of a run at each fidelity.
+        levels: The fidelities that may be run now. The target is always among them.
+        front: The objectives of the feasible target runs, in standard form.
+    """
+
+    posterior: Posterior
+    goal: Goal
+    criterion: Criterion
+    costs: Sequence[float]
+    levels: Sequence[int]
+    front: Tensor
+    visited: Visited
+    rng: np.random.Generator
+
+    @property
+    def target(self) -> int:
+        return len(self.costs) - 1
+
+    def mixture(self, x: Tensor, levels: Sequence[int]) -> Mixture:
+        """The predictive of every output at each of `levels`, in the user's units and signs."""
+        parts = [part for _, part in self.posterior._chunks(x, levels)]
+        return Mixture.of_points(parts)
+
+    def predictive(self, x: Tensor) -> Predictive:
+        goal = self.goal
+        both = self.mixture(x, [self.target])[goal.output].affine(goal.sign, goal.shift)
+
+        def draw() -> Tensor:
+            generator = torch.Generator().manual_seed(int(self.rng.integers(2**63)))
+            return goal.standard(self.posterior._sample(x.detach(), self.target, 1, generator)[0])
+
+        return Predictive(both[: goal.objectives], both[goal.objectives :], self.front, draw)
+
+    def score(self, x: Tensor) -> Tensor:
+        """The criterion at x."""
+        return self.criterion(self.predictive(x))
+
+    def maximise(self, score: Score) -> Tensor | None:
+        """The best point at which the target could be run; None if none is left."""
+        visited = self.visited
+
+        def new(x: Tensor) -> Tensor:
+            return visited.new(x, self.target)
+
+        for allowed in (lambda x: new(x) & visited.safe(x), new):
+            if (x := maximise(score, visited.domain, self._candidates, allowed)) is not None:
+                return x
+        return None
+
+    def open_levels(self, x: Tensor) -> list[int]:
+        """The fidelities that may be run at the point x."""
+        return [level for level in self.levels if self.visited.new(x[None], level).item()]
+
+    @cached_property
+    def _candidates(self) -> Tensor:
+        """Screened points, half of them around the runs where the target looks best."""
+        x = torch.cat(list(self.visited.worked))
+        with torch.no_grad():
+            y = self.mixture(x, [self.target]).mean
+        violation, objectives = (
+            self.goal.violation(y),
+            self.goal.standard(y)[:, : self.goal.objectives],
+        )
+        beaten = (objectives[:, None] > objectives).all(-1)[:, violation == 0].sum(1)
+        order = np.lexsort((self.rng.random(len(x)), beaten.numpy(), violation.numpy()))
+        count = max(4, int(((beaten == 0) & (violation == 0)).sum()))
+        return self.visited.domain.candidates(x[order[:count]], self.rng)
+
+
+Rule = Callable[[Search], tuple[Tensor, int] | None]
+"""Picks the next point and its fidelity; None if nothing is left to run."""

@@ -1,0 +1,1 @@
+"""Problems, trials, their storage, and the loop that runs a search."""

@@ -1,0 +1,71 @@
+"""The runs that come before any model: how many, and where."""
+
+from collections.abc import Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from pyromf import designs
+from pyromf.errors import InputError, whole
+from pyromf.space import Point, distinct
+from pyromf.study.problem import Problem
+from pyromf.study.trial import total
+
+
+def given_sizes(problem: Problem, initial: Any) -> list[int] | None:
+    """A user's `initial` as runs at each fidelity. One number counts the target's runs."""
+    names = list(problem.fidelities)
+    if initial is None:
+        return None
+    if isinstance(initial, Mapping) and set(initial) == set(names):
+        initial = [initial[name] for name in names]
+    if not isinstance(initial, Sequence | Mapping | np.ndarray):
+        return _with_cheap(problem, whole("initial", initial))
+    if isinstance(initial, Mapping) or len(initial) != len(names):
+        raise InputError(f"initial needs a number of runs for each of the fidelities {names}.")
+    return [whole("Each entry of initial", size) for size in initial]
+
+
+def _with_cheap(problem: Problem, runs: int) -> list[int]:
+    """Cheap sources share what the target's runs cost, up to ten runs for each input."""
+    *cheap, costly = problem.fidelities.values()
+    most = 10 * len(problem.inputs)
+    return [*(max(runs, min(most, int(runs * costly / len(cheap) / c))) for c in cheap), runs]
+
+
+def cost_of(problem: Problem, sizes: Sequence[int]) -> float:
+    return total(n * cost for n, cost in zip(sizes, problem.fidelities.values(), strict=True))
+
+
+def default_sizes(problem: Problem, budget: float | None) -> list[int]:
+    """Enough runs to see each input's effect, cut down to half the budget where that is less."""
+    width = len(problem.inputs)
+    runs = 2 * width + 2 if len(problem.fidelities) == 1 else max(3, width // 2 + 2)
+    sizes = _with_cheap(problem, runs)
+    while budget is not None and runs > 2 and cost_of(problem, sizes) > budget / 2:
+        runs -= 1
+        sizes = _with_cheap(problem, runs)
+    return sizes
+
+
+def design(problem: Problem, sizes: Sequence[int], seed: int) -> list[list[Point]]:
+    """Each fidelity's points: a maximin plan, with each smaller set nested in the larger."""
+    rng, space = np.random.default_rng(seed), problem.space
+    admits, width = problem.domain.admits, len(problem.inputs)
+    if problem.candidates is not None:
+        points = problem.candidates
+    elif admits is None:
+        points = distinct(map(space.at, designs.latin_hypercube(max(sizes), width, seed=rng)))
+    else:
+        spread = filter(admits, map(space.at, designs.sobol(2**14, width, seed=rng)))
+        if not (points := distinct(islice(spread, 3 * max(sizes)))):
+            raise InputError("No point was found that meets the input constraints. Loosen them.")
+    chosen = {}
+    for size in sorted(set(sizes), reverse=True):
+        if size < len(points):
+            points = [
+                points[i] for i in designs.nested_subset(space.encode(points), size, seed=rng)
+            ]
+        chosen[size] = points
+    return [chosen[size] for size in sizes]

@@ -1,0 +1,106 @@
+"""The whole search in one call."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyromf.errors import InputError, whole
+from pyromf.space import Continuous, Point
+from pyromf.study.problem import Problem
+from pyromf.study.study import Study
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Function = Callable[[np.ndarray], Any]
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `minimize` found.
+
+    Attributes:
+        x, fun: The best feasible run at the target fidelity. If there is none, they are NaN,
+            `success` is false, and `message` says why.
+        cost: What was spent, the initial design included.
+        history: A row for each run.
+        study: The study, to plot, fit or run further.
+    """
+
+    x: np.ndarray
+    fun: Any
+    cost: float
+    success: bool
+    message: str
+    history: "pd.DataFrame" = field(repr=False)
+    study: Study = field(repr=False)
+
+
+def minimize(
+    functions: Function | Sequence[Function],
+    bounds: Any,
+    *,
+    budget: float,
+    costs: Sequence[float] | None = None,
+    objectives: int = 1,
+    constraints: int = 0,
+    candidates: Any = None,
+    timeout: float | None = None,
+    progress: bool = True,
+    **settings: Any,
+) -> Result:
+    """Minimise the last of `functions`, with the others as its cheaper versions.
+
+    Args:
+        functions: Each takes a 1-D array, and returns the objectives, then the constraints
+            (feasible at 0 or below).
+        bounds: A (low, high), `Integer` or `Log` for each input.
+        budget: The most to spend, the initial design included.
+        costs: Of a run of each function. One function alone costs 1.
+        candidates: The only points that may be run, as rows.
+        settings: Those of `Study`: model, acquisition, fidelity_rule, initial, storage, seed.
+    """
+    functions = [functions] if callable(functions) else functions
+    if not (isinstance(functions, Sequence) and functions and all(map(callable, functions))):
+        raise InputError("Pass a function, or a list of them from cheap to costly.")
+    prices = np.atleast_1d(1.0 if costs is None else costs).tolist()
+    if len(prices) != len(functions):
+        raise InputError(f"Give costs=, with one for each of the {len(functions)} functions.")
+    count = whole("objectives", objectives)
+    problem = Problem(
+        inputs={f"x{i}": each for i, each in enumerate(_ranges(bounds))},
+        objectives=dict.fromkeys(["f"] if count == 1 else [f"f{i}" for i in range(count)], "min"),
+        constraints={f"g{i}": "<= 0" for i in range(whole("constraints", constraints, 0))},
+        fidelities={str(level): price for level, price in enumerate(prices)},
+        candidates=candidates.to_numpy() if hasattr(candidates, "columns") else candidates,
+    )
+    study = Study(problem, **settings)
+    simulators = [partial(_on_array, function) for function in functions]
+    study.run(simulators, budget, timeout=timeout, progress=progress)
+    try:
+        best = study.best()
+        x, fun, message = _array(best.x), best.outputs["f"], repr(study)
+    except InputError as error:
+        x, fun, message = np.full(len(problem.inputs), np.nan), np.nan, str(error)
+    return Result(x, fun, study.cost, not np.isnan(fun), message, study.to_dataframe(), study)
+
+
+def _ranges(bounds: Any) -> list[Any]:
+    if hasattr(bounds, "lb"):  # SciPy's Bounds
+        bounds = np.column_stack([bounds.lb, bounds.ub])
+    try:
+        rows = bounds.tolist() if hasattr(bounds, "tolist") else bounds
+        return [each if isinstance(each, Continuous) else tuple(each) for each in rows]
+    except TypeError:
+        raise InputError("bounds needs a (low, high) for each input, such as [(0, 1)].") from None
+
+
+def _array(x: Point) -> np.ndarray:
+    return np.array(list(x.values()), dtype=float)
+
+
+def _on_array(function: Function, x: Point) -> Any:
+    return function(_array(x))

@@ -1,0 +1,153 @@
+"""From the trials so far to the next run: fit, condition on what is under way, and ask the rule."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyromf.acquisition.predictive import Criterion
+from pyromf.acquisition.search import Goal, Rule, Search, Visited
+from pyromf.data import Data
+from pyromf.errors import InputError
+from pyromf.inference.result import Options
+from pyromf.models.base import Model
+from pyromf.posterior.posterior import Posterior
+from pyromf.space import Point
+from pyromf.study.problem import Problem
+from pyromf.study.trial import Trial
+
+_OPTIONS = Options("svi", draws=32)
+_GROWTH = 1.15  # a fit starts afresh when any fidelity's runs have grown by this factor
+
+
+class Planner:
+    """Chooses runs for one problem. It keeps the last fit, to reuse it or to start from it."""
+
+    def __init__(
+        self, problem: Problem, goal: Goal, model: Model, criterion: Criterion, rule: Rule
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"model is {model!r}. Pass a model such as pyromf.AR1().")
+        self.problem, self.goal, self.model = problem, goal, model
+        self.criterion, self.rule = criterion, rule
+        self._last: Posterior | None = None
+        self._cold_sizes: Sequence[int] = ()
+        low, high = torch.as_tensor(problem.space.bounds.T)
+        x = torch.stack([low, (low + high) / 2, high])
+        y = torch.arange(3.0)[:, None].expand(-1, len(problem.outputs))
+        copies = len(problem.fidelities)
+        model._check(self._named([x] * copies, [y] * copies))  # before any simulator runs
+
+    def _named(self, xs: list[Tensor], ys: list[Tensor], noise: Any = None) -> Data:
+        problem, space = self.problem, self.problem.space
+        names = {"outputs": problem.outputs, "fidelities": list(problem.fidelities)}
+        return Data(xs, ys, noise=noise, inputs=space.columns, bounds=space.bounds, **names)
+
+    def _by_level(self, trials: Sequence[Trial], *states: str) -> list[list[Trial]]:
+        return [
+            [trial for trial in trials if trial.fidelity == name and trial.state in states]
+            for name in self.problem.fidelities
+        ]
+
+    def _points(self, trials: Sequence[Trial], *states: str) -> list[Tensor]:
+        groups = self._by_level(trials, *states)
+        return [torch.as_tensor(self.problem.space.encode([t.x for t in each])) for each in groups]
+
+    def data(self, trials: Sequence[Trial]) -> Data:
+        """The complete trials. A cheap fidelity that has none gets runs too noisy to matter."""
+        xs = self._points(trials, "complete")
+        ys = [self.problem.values(group) for group in self._by_level(trials, "complete")]
+        if not len(ys[-1]):
+            raise InputError(f"No run at {self.problem.target!r} is complete yet. Run one first.")
+        noise = [None if len(y) else 1e6 * ys[-1].abs().amax(0, keepdim=True) + 1e-100 for y in ys]
+        xs, ys = ([part if len(part) else parts[-1] for part in parts] for parts in (xs, ys))
+        return self._named(xs, ys, noise)
+
+    def _fit(self, trials: Sequence[Trial], seed: int) -> Posterior:
+        data, last = self.data(trials), self._last
+        if last is not None and last.data.sizes == data.sizes and last.data.y.equal(data.y):
+            return last
+        grown = (
+            new >= _GROWTH * old for new, old in zip(data.sizes, self._cold_sizes, strict=False)
+        )
+        state = None if last is None or any(grown) else last._inference.state
+        if state is None:
+            self._cold_sizes = data.sizes
+        self._last = self.model._fit(data, _OPTIONS, seed, state)
+        return self._last
+
+    def next(
+        self, trials: Sequence[Trial], levels: Sequence[int], rng: np.random.Generator
+    ) -> tuple[Point, int] | None:
+        """The next point, and one of `levels` to run it at. None if no new point is left."""
+        problem, target = self.problem, len(self.problem.fidelities) - 1
+        pending, worked, failed = (
+            self._points(trials, s) for s in ("pending", "complete", "failed")
+        )
+        tried = [torch.cat(each) for each in zip(pending, worked, failed, strict=True)]
+        visited = Visited(problem.domain, tried, worked, failed, self.model._noisy_search)
+        if not len(worked[target]):
+            choice = self._explore(visited, rng)
+        else:
+            fit = self._fit(trials, int(rng.integers(2**31)))
+            posterior, front = self._informed(fit, pending, failed)
+            costs = list(problem.fidelities.values())
+            usable = [level for level in levels if len(worked[level])]
+            if _cheap_streak(trials, problem.target) >= 10 + 5 * len(problem.inputs):
+                usable = [target]
+            search = Search(
+                posterior, self.goal, self.criterion, costs, usable, front, visited, rng
+            )
+            with torch.enable_grad():
+                choice = self.rule(search)
+            if choice is not None and choice[1] not in usable:
+                raise InputError(
+                    f"The rule chose fidelity {choice[1]}. Choose among search.levels."
+                )
+        return choice and (problem.point(choice[0]), choice[1])
+
+    def _explore(self, visited: Visited, rng: np.random.Generator) -> tuple[Tensor, int] | None:
+        """With nothing to fit, run the target as far as can be from where it has been tried."""
+        tried = visited.tried[-1]
+        x = visited.domain.candidates(tried[:0], rng)
+        x = x[visited.new(x, -1)]
+        if len(x) and len(tried):
+            x = x[visited.domain.distances(x, tried).amin(1).argsort(descending=True)]
+        return (x[0], len(visited.tried) - 1) if len(x) else None
+
+    def _informed(
+        self, fit: Posterior, pending: list[Tensor], failed: list[Tensor]
+    ) -> tuple[Posterior, Tensor]:
+        """The posterior to search on, and the objectives of the feasible target runs.
+
+        Runs are re-interpolated. A pending run is believed to return its mean, and a failed one
+        something worse than that (Forrester, Sobester and Keane, 2006).
+        """
+        goal, count = self.goal, len(self.problem.outputs)
+
+        def moments(x: Tensor, level: int) -> Tensor:
+            prediction = fit.predict(x, level)
+            return torch.as_tensor(np.stack([prediction.mean, prediction.std])).reshape(
+                2, -1, count
+            )
+
+        worse = torch.zeros(count, dtype=torch.float64)
+        for output, sign in reversed(list(zip(goal.output, goal.sign, strict=True))):
+            worse[output] = sign  # where an objective is also limited, its own sense wins
+        data = fit.data if self.model._noisy_search else fit.reinterpolate().data
+        believed = [moments(x, level)[0] for level, x in enumerate(pending)]
+        for level, x in enumerate(failed):
+            mean, std = moments(x, level)
+            data = data.extend(level, pending[level], believed[level])
+            data = data.extend(level, x, mean + worse * std)
+        # The incumbent has the model's value, not a lucky draw of noise; but it was seen feasible.
+        smooth = torch.cat([moments(fit.data.xs[-1], -1)[0], believed[-1]])
+        seen = torch.cat([fit.data.ys[-1].reshape(-1, count), believed[-1]])
+        return fit._given(data), goal.standard(smooth)[goal.violation(seen) == 0, : goal.objectives]
+
+
+def _cheap_streak(trials: Sequence[Trial], target: str) -> int:
+    """How many cheap runs have come since the last at the target."""
+    return next((i for i, trial in enumerate(reversed(trials)) if trial.fidelity == target), 0)

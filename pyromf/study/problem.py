@@ -1,0 +1,159 @@
+"""What is to be optimised."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyromf.acquisition.optimise import Domain
+from pyromf.acquisition.search import Goal
+from pyromf.arrays import numbers
+from pyromf.errors import InputError, unknown
+from pyromf.space import Point, Space, distinct, is_number
+from pyromf.study.trial import Trial
+
+RESERVED = ("id", "fidelity", "state", "cost", "spent", "feasible", "reason", "seconds")
+"""The columns that a study's table has besides the inputs and outputs."""
+
+_LIMIT = re.compile(r"\s*([<>])=?\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
+
+
+class Problem:
+    """Inputs, objectives, constraints and fidelities, by name.
+
+    Args:
+        inputs: Each is `(low, high)`, `Integer(low, high)`, `Log(low, high)` or a list of choices.
+        objectives: Each output to optimise, with "min" or "max".
+        constraints: Each limited output, with its limit, such as ">= 0.5".
+        fidelities: The cost of a run at each, from cheap to costly. The last is the target.
+        candidates: The only points that may be run: a table, rows in the order of the inputs,
+            or dicts.
+    """
+
+    def __init__(
+        self,
+        inputs: Mapping[str, Any],
+        objectives: Mapping[str, str],
+        constraints: Mapping[str, str] | None = None,
+        fidelities: Mapping[str, float] | None = None,
+        *,
+        candidates: Any = None,
+    ) -> None:
+        self.space = Space(inputs)
+        self.inputs = _by_name("inputs", inputs, '{"sweep": (0.0, 30.0)}')
+        self.objectives = _by_name("objectives", objectives, '{"drag": "min"}')
+        self.constraints = (
+            _by_name("constraints", constraints, '{"lift": ">= 0.5"}') if constraints else {}
+        )
+        fidelities = {"target": 1.0} if fidelities is None else fidelities
+        self.fidelities = _by_name("fidelities", fidelities, '{"coarse": 1, "fine": 20}')
+        for name, cost in self.fidelities.items():
+            if not (is_number(cost) and cost > 0):
+                raise InputError(f"The cost of {name!r} is {cost!r}. Give a number above 0.")
+            self.fidelities[name] = float(cost)
+        self.target = list(self.fidelities)[-1]
+        self.outputs = list(self.objectives | self.constraints)
+        for name in [*self.inputs, *self.outputs]:
+            if name in RESERVED or (name in self.inputs and name in self.outputs):
+                raise InputError(
+                    f"The name {name!r} is taken: inputs and outputs must differ from each other "
+                    f"and from {', '.join(RESERVED)}. Choose another."
+                )
+        self.goal = self._goal()
+        self.candidates = None if candidates is None else self._pool(candidates)
+        pool = torch.as_tensor(self.space.encode(self.candidates)) if self.candidates else None
+        self.domain = Domain(self.space, pool)
+
+    def _goal(self) -> Goal:
+        terms = []
+        for name, direction in self.objectives.items():
+            if direction not in ("min", "max"):
+                raise unknown(f"direction for {name},", direction, ["min", "max"])
+            terms.append((1.0 if direction == "min" else -1.0, 0.0))
+        for name, limit in self.constraints.items():
+            if not (match := _LIMIT.fullmatch(str(limit))):
+                raise InputError(
+                    f'The constraint on {name} is {limit!r}. Write it as ">= 0.5" or "<= 3e8".'
+                )
+            sign = 1.0 if match[1] == "<" else -1.0
+            terms.append((sign, -sign * float(match[2])))
+        output = [self.outputs.index(name) for name in [*self.objectives, *self.constraints]]
+        return Goal(len(self.objectives), output, *torch.tensor(terms, dtype=torch.float64).T)
+
+    def _pool(self, candidates: Any) -> list[Point]:
+        if hasattr(candidates, "columns"):
+            known = [name for name in self.inputs if name in candidates.columns]
+            candidates = candidates[known].to_dict("records")
+        elif hasattr(candidates, "tolist"):
+            candidates = candidates.tolist()
+        points = []
+        for row, point in enumerate(candidates):
+            try:
+                if not isinstance(point, Mapping):
+                    values = point if isinstance(point, list | tuple | np.ndarray) else [point]
+                    if len(values) != len(self.inputs):
+                        raise InputError(f"Give one value for each of {list(self.inputs)}.")
+                    point = dict(zip(self.inputs, values, strict=True))
+                points.append(self.space.check(point))
+            except InputError as error:
+                raise InputError(f"candidates, row {row}: {error}") from None
+        if not points:
+            raise InputError("candidates is empty. Give at least one point, or leave it out.")
+        return distinct(points)
+
+    def read(self, result: Any) -> dict[str, float]:
+        """A simulator's result by output: from a dict, or from values in the order of `outputs`."""
+        if hasattr(result, "keys"):
+            if missing := [name for name in self.outputs if name not in result]:
+                raise InputError(
+                    f"The result lacks the outputs {missing}; it has {list(result.keys())}. "
+                    f"Give each of {self.outputs}."
+                )
+            parts = [numbers(result[name], f"The output {name!r}") for name in self.outputs]
+        elif isinstance(result, list | tuple):
+            parts = [numbers(part, "The result") for part in result]
+        else:
+            parts = [] if result is None else [numbers(result, "The result")]
+        values = [float(value) for part in parts for value in part.ravel()]
+        if len(values) != len(self.outputs):
+            raise InputError(
+                f"The result has {len(values)} values. Give one number for each of {self.outputs}."
+            )
+        return dict(zip(self.outputs, values, strict=True))
+
+    def values(self, trials: Sequence[Trial]) -> Tensor:
+        """(trials, outputs), of complete trials."""
+        rows = [[trial.outputs[name] for name in self.outputs] for trial in trials]
+        return torch.tensor(rows, dtype=torch.float64).reshape(len(rows), len(self.outputs))
+
+    def point(self, row: Tensor) -> Point:
+        """The point that a model's row stands for. A candidate keeps its exact values."""
+        if self.candidates is None or self.domain.pool is None:
+            return self.space.decode(row.numpy())
+        return dict(
+            self.candidates[int(self.domain.distances(row[None], self.domain.pool).argmin())]
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """The problem as JSON, by which a stored study knows its own."""
+        terms = torch.stack([self.goal.sign, self.goal.shift], 1)[len(self.objectives) :]
+        limits = zip(self.constraints, terms.tolist(), strict=True)
+        return {
+            "inputs": [[name, each.describe()] for name, each in self.space.variables.items()],
+            "objectives": [list(pair) for pair in self.objectives.items()],
+            "constraints": [[k, "<=" if a > 0 else ">=", -b / a] for k, (a, b) in limits],
+            "fidelities": [list(pair) for pair in self.fidelities.items()],
+        }
+
+    def __repr__(self) -> str:
+        parts = ("inputs", "objectives", "constraints", "fidelities")
+        return f"Problem({', '.join(f'{name}={getattr(self, name)}' for name in parts)})"
+
+
+def _by_name(kind: str, values: Any, example: str) -> dict[str, Any]:
+    if not (isinstance(values, Mapping) and values and all(isinstance(k, str) for k in values)):
+        raise InputError(f"{kind} must be a dict by name, such as {example}.")
+    return dict(values)

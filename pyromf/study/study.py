@@ -1,0 +1,211 @@
+"""A search, step by step."""
+
+import dataclasses
+import math
+import secrets
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from os import PathLike
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+
+from pyromf.acquisition.names import criterion_for, rule_for
+from pyromf.acquisition.predictive import Criterion
+from pyromf.acquisition.search import Rule
+from pyromf.errors import InputError, whole
+from pyromf.models.ar1 import AR1
+from pyromf.models.base import Model
+from pyromf.models.gp import GP
+from pyromf.posterior.posterior import Posterior
+from pyromf.space import Point
+from pyromf.study import initial as start
+from pyromf.study import loop, results
+from pyromf.study.planner import Planner
+from pyromf.study.problem import Problem
+from pyromf.study.runner import Simulator
+from pyromf.study.storage import Storage, this_process
+from pyromf.study.trial import Trial, total
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Study:
+    """The trials of one problem, and the choice of the next.
+
+    Args:
+        storage: An SQLite file, opened again where it exists. With none, trials stay in memory.
+        model: Any model. The default is `GP`, or `AR1` for several fidelities, with Matern 5/2.
+        acquisition: A criterion's name, or a function of the predictive.
+        fidelity_rule: A rule's name, or a function of the search.
+        initial: The runs before any model is used: a number at the target fidelity, or a list
+            with one for each fidelity.
+        reference_point: With several objectives, the worst value of each that is still of use.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        storage: str | PathLike[str] | None = None,
+        *,
+        model: Model | None = None,
+        acquisition: str | Criterion | None = None,
+        fidelity_rule: str | Rule | None = None,
+        initial: int | Sequence[int] | None = None,
+        reference_point: Mapping[str, float] | Sequence[float] | None = None,
+        seed: int | None = None,
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise InputError("A Study's first argument is a pyromf.Problem.")
+        self.problem = problem
+        if model is None:
+            model = (GP if len(problem.fidelities) == 1 else AR1)(kernel="matern52")
+        self._goal = problem.goal.with_reference(reference_point, list(problem.objectives))
+        criterion = criterion_for(acquisition, self._goal, model)
+        rule = rule_for(fidelity_rule, self._goal, model)
+        self._planner = Planner(problem, self._goal, model, criterion, rule)
+        self._initial = start.given_sizes(problem, initial)
+        seed = secrets.randbits(32) if seed is None else whole("seed", seed, 0)
+        self._storage = Storage(storage)
+        ours = problem.describe()
+        stored = self._storage.setting("problem", ours)
+        for part in stored | ours:
+            if stored.get(part) != ours.get(part):
+                raise InputError(
+                    f"{storage} holds another problem, whose {part} are {stored.get(part)}. Open "
+                    "it with that problem, or use a new file."
+                )
+        self.seed: int = self._storage.setting("seed", seed)
+        self._design: list[list[Point]] | None = None
+
+    @property
+    def trials(self) -> list[Trial]:
+        """Every trial, in the order asked."""
+        return self._storage.trials()
+
+    @property
+    def cost(self) -> float:
+        """What all trials cost, failed and pending ones included."""
+        return total(trial.cost for trial in self.trials)
+
+    @overload
+    def ask(self) -> Trial: ...
+    @overload
+    def ask(self, n: int) -> list[Trial]: ...
+    def ask(self, n: int | None = None) -> Trial | list[Trial]:
+        """The next trial to run, or a list of n. Each takes account of those still pending."""
+        trials = []
+        for _ in range(1 if n is None else whole("n", n)):
+            if (trial := self._ask(None, this_process())) is not None:
+                trials.append(trial)
+        if not trials:
+            raise InputError("Every point has been tried at the target fidelity. See best().")
+        return trials[0] if n is None else trials
+
+    def _ask(self, budget: float | None, owner: str | None) -> Trial | None:
+        """Store and return the next trial; None once nothing useful fits in the budget."""
+        names, costs = list(self.problem.fidelities), list(self.problem.fidelities.values())
+        while True:
+            trials = self.trials
+            spent, limit = [trial.cost for trial in trials], math.inf if budget is None else budget
+            # A cheap run is worth making only if a target run can still follow it.
+            cheap = [i for i, c in enumerate(costs[:-1]) if total([*spent, c, costs[-1]]) <= limit]
+            choice = self._from_design(trials, budget)
+            if choice is None or total([*spent, costs[choice[1]]]) > limit:
+                if total([*spent, costs[-1]]) > limit:
+                    return None
+                rng = np.random.default_rng([self.seed, len(trials)])
+                choice = self._planner.next(trials, [*cheap, len(costs) - 1], rng)
+            if choice is None:
+                return None
+            trial = Trial(len(trials), choice[0], names[choice[1]], costs[choice[1]])
+            if self._storage.add(trial, owner):  # else another process was quicker: choose again
+                return trial
+
+    def _sizes(self, budget: float | None) -> list[int]:
+        """The initial design's runs at each fidelity. They are settled by the first trial."""
+        stored = self._storage.setting("initial")
+        return stored or self._initial or start.default_sizes(self.problem, budget)
+
+    def _from_design(self, trials: list[Trial], budget: float | None) -> tuple[Point, int] | None:
+        """The next run of the initial design, costly ones first; None once it is done."""
+        if self._design is None:
+            sizes = self._storage.setting("initial", self._sizes(budget))
+            self._design = start.design(self.problem, sizes, self.seed)
+        for level, name in reversed(list(enumerate(self.problem.fidelities))):
+            done = [trial.x for trial in trials if trial.fidelity == name]
+            if len(done) < len(self._design[level]):
+                return dict(next(x for x in self._design[level] if x not in done)), level
+        return None
+
+    def tell(self, trial: Trial | int, result: Any) -> Trial:
+        """Record a result: a dict by output, or the values of the objectives, then constraints.
+
+        It is on disk when this returns. A NaN or infinite output records the trial as failed.
+        """
+        return self._finish(trial, **results.outcome(self.problem, result))
+
+    def fail(self, trial: Trial | int, reason: object = "") -> Trial:
+        """Record that a trial gave no result. Its cost counts, and the search keeps away."""
+        return self._finish(trial, state="failed", reason=str(reason))
+
+    def _finish(self, trial: Trial | int, **outcome: Any) -> Trial:
+        number = trial.id if isinstance(trial, Trial) else trial
+        known = isinstance(number, Integral) and abs(number) < 2**63
+        stored = self._storage.trial(int(number)) if known else None
+        if stored is None or (
+            isinstance(trial, Trial) and (stored.x, stored.fidelity) != (trial.x, trial.fidelity)
+        ):
+            raise InputError(
+                f"Trial {number!r} is unknown to this study. Pass one that its ask() returned, "
+                "unchanged, or that trial's id."
+            )
+        finished = dataclasses.replace(stored, **outcome)
+        if not self._storage.finish(finished):
+            raise InputError(f"Trial {number} has already been told. A result cannot be changed.")
+        return finished
+
+    def run(
+        self,
+        simulators: Simulator | Mapping[str, Simulator] | Sequence[Simulator],
+        budget: float,
+        *,
+        timeout: float | None = None,
+        progress: bool = True,
+    ) -> "Study":
+        """Ask, simulate and tell until the study's whole cost reaches `budget`.
+
+        A trial that was interrupted is run first, and charged once. A simulator that raises,
+        returns NaN or passes `timeout` seconds fails its trial, and the search goes on.
+
+        Args:
+            simulators: One for each fidelity, by name. Each takes a dict of the inputs, and
+                returns what `tell` takes.
+        """
+        loop.run(self, simulators, budget, timeout, progress)
+        return self
+
+    def best(self) -> Trial:
+        """The feasible run at the target fidelity with the best objective."""
+        return results.best(self.problem, self.trials)
+
+    def pareto(self) -> list[Trial]:
+        """The feasible runs at the target fidelity that no other beats in every objective."""
+        return results.pareto(self.problem, self.trials)
+
+    def hypervolume(self) -> "pd.Series":
+        """The hypervolume of the Pareto front after each trial, indexed by the cost spent."""
+        return results.hypervolume(self.problem, self._goal, self.trials)
+
+    def fit(self, **options: Any) -> Posterior:
+        """The study's model, fitted to its complete trials. Options are those of `Model.fit`."""
+        options.setdefault("seed", self.seed)
+        return self._planner.model.fit(self._planner.data(self.trials), **options)
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """A row for each trial: inputs, outputs, state, cost, and the cost `spent` up to it."""
+        return results.table(self.problem, self.trials)
+
+    def __repr__(self) -> str:
+        return results.summary(self.problem, self.trials)
