@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
+from os import PathLike
 from typing import Any, TypeVar
 
 import numpy as np
@@ -79,6 +80,13 @@ class Data:
             raise InputError(f"bounds needs a row for each of the {len(self.inputs)} inputs.")
         self._hold(xs, ys, noises)
         self._measure()
+
+    @classmethod
+    def read(cls, path: str | PathLike[str], **columns: Any) -> "Data":
+        """Runs from a CSV, TSV or xlsx table. Keywords are those of `pyromf.tables.read_runs`."""
+        from pyromf.tables import read_runs
+
+        return cls(**read_runs(path, **columns))
 
     def _hold(self, xs: Sequence[Any], ys: Sequence[Any], noises: Sequence[Any]) -> None:
         shape = () if len(self.outputs) == 1 else (len(self.outputs),)

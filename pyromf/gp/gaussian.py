@@ -3,6 +3,7 @@
 import math
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
@@ -99,7 +100,7 @@ class Gaussian(TorchDistribution):
 
     def __init__(self, loc: Tensor, covariance_matrix: Tensor) -> None:
         self.loc, self.covariance_matrix = loc, covariance_matrix
-        shape = torch.broadcast_tensors(loc, covariance_matrix.detach()[..., 0])[0].shape
+        shape = torch.Size(np.broadcast_shapes(loc.shape, covariance_matrix.shape[:-1]))
         super().__init__(shape[:-1], shape[-1:], validate_args=False)
 
     @property

@@ -64,6 +64,7 @@ class Model:
     _joint: ClassVar[bool] = False  # it models several outputs together
     _multi_fidelity: ClassVar[bool] = True
     _mixed_inputs: ClassVar[bool] = False  # its fidelities may have different inputs
+    _dominance: ClassVar[bool] = False  # its conditional says which cheap source holds where
     _noisy_search: ClassVar[bool] = False  # a search keeps its noise, and may repeat a point
 
     def __post_init__(self) -> None:

@@ -1,7 +1,7 @@
 """What a model owes the rest of pyromf, once it has draws of its parameters."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -52,6 +52,11 @@ class PerOutput:
         seen = ~self.data.y.isnan().mT
         fields = zip(*(part.held_out() for part in self.parts), strict=True)
         return HeldOut(*(scatter(torch.cat(each, 1)[..., 0], seen).mT for each in fields))
+
+    def dominance(self, x: Tensor) -> Tensor:
+        """For models that give it: (draws, n, cheap sources), averaged over the outputs."""
+        parts: Sequence[Any] = self.parts
+        return torch.stack([part.dominance(x) for part in parts]).mean(0)
 
 
 def scatter(values: Tensor, seen: Tensor) -> Tensor:

@@ -125,6 +125,15 @@ class Posterior:
             parts = [c.sample(x, level, each, generator) for c in self._batches(draws, len(x))]
         return torch.cat(parts, 1).flatten(0, 1)[:count]
 
+    def dominance(self, x: Any) -> np.ndarray:
+        """(n, cheap sources): the share of each source in the prediction. Rows sum to 1."""
+        if not self.model._dominance:
+            raise InputError(f"{type(self.model).__name__} gives no dominance. Fit LGMF for that.")
+        conditional: Any = self._conditional
+        with torch.no_grad():
+            parts = [conditional.dominance(each).mean(0) for each in self.data.points(x).split(256)]
+        return torch.cat(parts).numpy()
+
     def reinterpolate(self) -> "Posterior":
         """A posterior that passes exactly through this one's mean at each run (Forrester, 2007).
 

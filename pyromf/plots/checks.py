@@ -1,0 +1,73 @@
+"""Pictures that check a fit."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import stats
+
+from pyromf.errors import unknown
+from pyromf.plots.axes import axes, pick, text
+from pyromf.plots.fit import of_output
+from pyromf.posterior.export import columns
+from pyromf.posterior.loo import LeaveOneOut
+from pyromf.posterior.posterior import Posterior
+
+
+def _held_out(source: Posterior | LeaveOneOut, output: int | str) -> tuple[str, np.ndarray]:
+    """The output's name, and rows of observed values, means and stds."""
+    if isinstance(source, Posterior):
+        loo, names = source.loo(), source.data.outputs
+    else:
+        loo, names = source, ("",) * source.mean[0].size
+    k = pick("output", output, names)
+    rows = np.array([of_output(each, k) for each in (loo.observed, loo.mean, loo.std)])
+    return text(names[k]), rows[:, ~np.isnan(rows[0])]
+
+
+def leave_one_out(
+    post: Posterior | LeaveOneOut, *, output: int | str = 0, ax: Axes | None = None
+) -> Axes:
+    """Each target run against its prediction from the others, with 95% bars.
+
+    Pass `post.loo()` in place of the posterior to compute it only once.
+    """
+    ax, (name, (observed, mean, std)) = axes(ax), _held_out(post, output)
+    ax.errorbar(observed, mean, 1.96 * std, fmt="o", capsize=2)
+    ax.axline((observed[0], observed[0]), slope=1, color="grey", linewidth=1, zorder=0)
+    ax.set(xlabel=f"observed {name}", ylabel="predicted without that run")
+    return ax
+
+
+def calibration(
+    post: Posterior | LeaveOneOut, *, output: int | str = 0, ax: Axes | None = None
+) -> Axes:
+    """The share of held-out runs inside each central interval. Below the band is overconfident."""
+    ax, (_, (observed, mean, std)) = axes(ax), _held_out(post, output)
+    levels, count = np.linspace(0, 1, 201), len(observed)
+    needed = 2 * stats.norm.cdf(np.abs(observed - mean) / std) - 1
+    chance = np.array(stats.binom.interval(0.9, count, levels)) / count
+    ax.fill_between(levels, *chance, color="0.9", label="what chance allows (90%)")
+    ax.plot([0, 1], [0, 1], color="grey", linewidth=1)
+    ax.step(levels, (needed[:, None] <= levels).mean(0), label=f"{count} held-out runs")
+    ax.set(xlabel="level of the interval", ylabel="share of runs inside it")
+    ax.legend(loc="lower right")
+    return ax
+
+
+def prior_posterior(post: Posterior, name: str, *, ax: Axes | None = None) -> Axes:
+    """One parameter's prior and posterior. Name it as `post.summary()` does."""
+    after = columns(post)
+    matches = [key for key in after if name in (key, key.partition("[")[0])]
+    if len(matches) != 1:
+        raise unknown("parameter", name, matches or after)
+    (key,), ax = matches, axes(ax)
+    before = columns(post.model.prior(post.data, draws=1000, seed=0))[key]
+    low, high = np.quantile([before, np.resize(after[key], len(before))], [0.005, 0.995], axis=1)
+    low, high = low.min(), high.max()
+    decades = before.min() > 0 and high > 20 * low
+    edges = (np.geomspace if decades else np.linspace)(low, high, 50)
+    for values, label, color in ((before, "prior", "grey"), (after[key], "posterior", "C0")):
+        share = np.histogram(values, edges)[0] / len(values)
+        ax.stairs(share, edges, fill=True, alpha=0.6, color=color, label=label)
+    ax.set(xlabel=text(key), ylabel="share of draws", xscale="log" if decades else "linear")
+    ax.legend()
+    return ax

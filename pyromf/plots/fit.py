@@ -1,0 +1,120 @@
+"""Pictures of a fitted function."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pyromf.errors import InputError, unknown
+from pyromf.plots.axes import axes, pick, text
+from pyromf.posterior.posterior import Posterior
+from pyromf.posterior.sensitivity import sobol_indices
+
+At = Mapping[str, float] | Sequence[float] | None
+
+
+def _grid(post: Posterior, at: At, columns: Sequence[int], size: int) -> np.ndarray:
+    """Points that sweep `columns` over their range, with the other inputs held at `at`."""
+    data = post.data
+    low, span = data.low.numpy(), data.span.numpy()
+    point = low + span / 2
+    if isinstance(at, Mapping):
+        for name, value in at.items():
+            point[pick("input", name, data.inputs)] = value
+    elif at is not None:
+        point = data.points(at)[0].numpy()
+    sweeps = np.meshgrid(*(low[i] + span[i] * np.linspace(0, 1, size) for i in columns))
+    x = np.tile(point, (sweeps[0].size, 1))
+    x[:, list(columns)] = np.column_stack([sweep.ravel() for sweep in sweeps])
+    return x
+
+
+def of_output(values: Any, output: int) -> np.ndarray:
+    array = np.asarray(values)
+    return array if array.ndim == 1 else array[:, output]
+
+
+def band(
+    ax: Axes, post: Posterior, column: int, at: At, level: int, output: int, **style: Any
+) -> None:
+    """The mean and 95% interval of one fidelity along one input."""
+    x = _grid(post, at, [column], 200)
+    prediction = post.predict(x, level)
+    lower, upper = (of_output(end, output) for end in prediction.interval(0.95))
+    ax.plot(x[:, column], of_output(prediction.mean, output), **style)
+    ax.fill_between(x[:, column], lower, upper, color=style["color"], alpha=0.18, linewidth=0)
+    ax.set(xlabel=text(post.data.inputs[column]), ylabel=text(post.data.outputs[output]))
+
+
+def slice(
+    post: Posterior,
+    along: int | str = 0,
+    *,
+    at: At = None,
+    output: int | str = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each fidelity's mean and 95% band along one input, the others at `at` (or mid-range).
+
+    Runs are drawn where they lie in the slice.
+    """
+    ax, data = axes(ax), post.data
+    column, k = pick("input", along, data.inputs), pick("output", output, data.outputs)
+    through = _grid(post, at, [column], 1)[0]
+    for level, (name, x, y) in enumerate(zip(data.fidelities, data.xs, data.ys, strict=True)):
+        if x.shape[1] != len(data.inputs):
+            continue
+        color = f"C{len(data.fidelities) - 1 - level}"
+        label = f"fidelity {name}" if name.isdecimal() else text(name)
+        band(ax, post, column, at, level, k, color=color, label=label)
+        gap = np.delete(np.abs(x.numpy() - through) / data.span.numpy(), column, 1)
+        near = (gap < 0.02).all(1)
+        ax.plot(x.numpy()[near, column], of_output(y, k)[near], "o", color=color, mec="white")
+    if len(data.fidelities) > 1:
+        ax.legend()
+    return ax
+
+
+def contour(
+    post: Posterior,
+    along: Sequence[int | str] = (0, 1),
+    *,
+    show: str = "mean",
+    at: At = None,
+    output: int | str = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The target's "mean" or "std" over two inputs, with every run projected onto them."""
+    data = post.data
+    if show not in ("mean", "std"):
+        raise unknown("quantity", show, ["mean", "std"])
+    if len(data.inputs) < 2 or len(set(along)) != 2:
+        raise InputError("A contour needs two different inputs. For one, use plots.slice.")
+    columns = [pick("input", each, data.inputs) for each in along]
+    ax, k, x = axes(ax), pick("output", output, data.outputs), _grid(post, at, columns, 50)
+    values = of_output(getattr(post.predict(x), show), k)
+    filled = ax.contourf(*x[:, columns].T.reshape(2, 50, 50), values.reshape(50, 50), 16)
+    ax.figure.colorbar(filled, ax=ax, label=f"{show} of {text(data.outputs[k])}")
+    for level, runs in enumerate(data.xs):
+        if runs.shape[1] == len(data.inputs):
+            size = 7 if level == len(data.xs) - 1 else 3.5
+            ax.plot(*runs.numpy()[:, columns].T, "o", color="white", mec="black", mew=0.5, ms=size)
+    ax.set(xlabel=text(data.inputs[columns[0]]), ylabel=text(data.inputs[columns[1]]))
+    return ax
+
+
+def importance(post: Posterior, *, output: int | str = 0, ax: Axes | None = None) -> Axes:
+    """Each input's Sobol indices: its share of the target's variance, with 90% intervals."""
+    ax, names = axes(ax), post.data.inputs
+    k = pick("output", output, post.data.outputs)
+    indices = sobol_indices(post, k)
+    order = np.argsort(np.median(indices[1], 0))[-20:]
+    rows = np.arange(len(order))
+    for values, shift, label in zip(indices, (0.2, -0.2), ("alone", "in total"), strict=True):
+        low, middle, high = np.quantile(values[:, order], [0.05, 0.5, 0.95], axis=0)
+        ax.barh(rows + shift, middle, 0.4, xerr=[middle - low, high - middle], label=label)
+    ax.set_yticks(rows, [text(names[i]) for i in order])
+    ax.set(xlabel=f"share of the variance of {text(post.data.outputs[k])}", xlim=(0, 1))
+    ax.legend(loc="lower right")
+    return ax
