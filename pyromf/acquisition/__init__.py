@@ -1,6 +1,16 @@
 """Criteria, fidelity rules and their optimiser. They see a model only through its mixture."""
 
-from pyromf.acquisition.criteria import confidence_bound, log_ei, log_pi, log_pof, thompson
+from pyromf.acquisition.costs import ei_per_cost, every_fidelity, step_or_stop
+from pyromf.acquisition.criteria import (
+    confidence_bound,
+    log_ei,
+    log_pi,
+    log_pof,
+    thompson,
+    wb2s,
+    with_expected_violation,
+)
+from pyromf.acquisition.hypervolume import hvi_lcb, log_ehvi, log_ehvi_kde
 from pyromf.acquisition.predictive import Predictive
 from pyromf.acquisition.rules import sevr
 from pyromf.acquisition.search import Search
@@ -9,9 +19,17 @@ __all__ = [
     "Predictive",
     "Search",
     "confidence_bound",
+    "ei_per_cost",
+    "every_fidelity",
+    "hvi_lcb",
+    "log_ehvi",
+    "log_ehvi_kde",
     "log_ei",
     "log_pi",
     "log_pof",
     "sevr",
+    "step_or_stop",
     "thompson",
+    "wb2s",
+    "with_expected_violation",
 ]

@@ -5,11 +5,16 @@ until a feasible run exists, it seeks one.
 """
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from pyromf.acquisition.predictive import Predictive
+from pyromf.acquisition.predictive import Criterion, Predictive
+from pyromf.arrays import numbers
+from pyromf.errors import InputError
 from pyromf.posterior.mixture import Mixture, log_mean_exp
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -48,7 +53,8 @@ def log_pof(p: Predictive) -> Tensor:
     return log_mean_exp(log_below(p.constraints, 0.0))
 
 
-def _if_feasible(p: Predictive, log_gain: Tensor) -> Tensor:
+def if_feasible(p: Predictive, log_gain: Tensor) -> Tensor:
+    """The log of the mean gain, from each component's: an infeasible run gains nothing."""
     if p.constraints.means.shape[-1]:
         log_gain = log_gain + log_below(p.constraints, 0.0)
     return log_mean_exp(log_gain)
@@ -58,12 +64,12 @@ def log_ei(p: Predictive) -> Tensor:
     """Log expected improvement (Jones, Schonlau and Welch, 1998); with constraints, EI x PoF."""
     if p.best is None:
         return log_pof(p)
-    return _if_feasible(p, log_shortfall(p.objectives, p.best)[..., 0])
+    return if_feasible(p, log_shortfall(p.objectives, p.best)[..., 0])
 
 
 def log_pi(p: Predictive) -> Tensor:
     """The log probability of a feasible improvement."""
-    return log_pof(p) if p.best is None else _if_feasible(p, log_below(p.objectives, p.best))
+    return log_pof(p) if p.best is None else if_feasible(p, log_below(p.objectives, p.best))
 
 
 def confidence_bound(p: Predictive, width: float = 2.0) -> Tensor:
@@ -76,6 +82,61 @@ def confidence_bound(p: Predictive, width: float = 2.0) -> Tensor:
 
 def thompson(p: Predictive) -> Tensor:
     """Ranks the candidates by one joint draw: feasible ones first, by their objective."""
+    p.require(several=False)
     draw = p.draw()
     violation = (draw[:, 1:].clamp(min=0) / p.constraints.std.detach().mean(0)).sum(-1)
     return torch.where(violation > 0, -draw[:, 0].max() - violation, -draw[:, 0])
+
+
+def wb2s(p: Predictive, weight: float = 100.0) -> Tensor:
+    """Scaled EI less the mean, which has a slope where EI has none (Bartoli and others, 2019).
+
+    At the best screened point, the EI term is `weight` times the objective's spread. The paper
+    takes the size of the mean there, which would make the search depend on the origin of y.
+    """
+    if p.best is None:
+        return log_pof(p)
+    peak = log_ei(p._screened() if p._screened else p).detach().max()
+    gain = weight * (log_ei(p) - peak).clamp(max=100).exp()
+    return torch.asinh(gain + (p.best - p.objectives.mean[:, 0]) / p.scale[0])  # the same order
+
+
+def log_violation(p: Predictive) -> Tensor:
+    """(n, constraints): the log of each expected violation, E[max(0, g)]."""
+    return log_mean_exp(log_shortfall(replace(p.constraints, means=-p.constraints.means), 0.0))
+
+
+def with_expected_violation(
+    criterion: Criterion, threshold: float | Sequence[float] | None = None
+) -> Criterion:
+    """`criterion` without its constraints, held to where each expected violation is small.
+
+    After Audet and others (2000). The limit is a steep, smooth penalty.
+
+    Args:
+        threshold: The violation allowed, in each constraint's units. A search settles that far
+            outside the limit, so the default shrinks as the model learns: it is 1% of the
+            constraint's spread, or a quarter of the predictive std where that is less.
+    """
+    given = None if threshold is None else torch.as_tensor(numbers(threshold, "threshold"))
+    if given is not None and not (given.ndim < 2 and given.numel() and (given > 0).all()):
+        raise InputError("threshold must be a number above 0, or one for each constraint.")
+    return partial(within_violation, criterion, given)
+
+
+def within_violation(criterion: Criterion, limit: Tensor | None, p: Predictive) -> Tensor:
+    """What `with_expected_violation` returns, with its arguments bound."""
+    scale = p.scale[p.front.shape[1] :]
+    if not len(scale):
+        raise InputError("Expected violation needs a constraint.")
+    if limit is None:
+        limit = (0.01 * scale).minimum(p.constraints.std / 4)
+    elif limit.numel() not in (1, len(scale)):
+        raise InputError(
+            f"threshold needs one number, or one for each of {len(scale)} constraints."
+        )
+    if not len(p.front):
+        return log_pof(p)
+    excess = log_violation(p) - limit.log()
+    free = criterion(replace(p, constraints=p.constraints[:0]))
+    return torch.asinh(free) - torch.nn.functional.softplus(50 * excess).sum(-1)

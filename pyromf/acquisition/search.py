@@ -3,15 +3,17 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyromf.acquisition.boxes import infer_reference
 from pyromf.acquisition.optimise import Domain, Score, maximise
 from pyromf.acquisition.predictive import Criterion, Predictive
 from pyromf.arrays import numbers
-from pyromf.errors import InputError
+from pyromf.errors import InputError, unknown
 from pyromf.posterior.mixture import Mixture
 from pyromf.posterior.posterior import Posterior
 
@@ -34,7 +36,11 @@ class Goal:
         """With a user's reference point, by the objectives' `names` or in their order."""
         if point is None:
             return self
-        values = [point.get(name) for name in names] if isinstance(point, Mapping) else point
+        values: Any = point
+        if hasattr(values, "keys") and any(isinstance(key, str) for key in values.keys()):  # noqa: SIM118
+            if extra := [key for key in values.keys() if key not in names]:  # noqa: SIM118
+                raise unknown("objective in reference_point,", extra[0], names)
+            values = [values.get(name) for name in names]
         given = torch.as_tensor(numbers(values, "reference_point")).flatten()
         if len(given) != len(names) or not given.isfinite().all():
             raise InputError(f"reference_point needs one finite number for each of {list(names)}.")
@@ -60,8 +66,11 @@ class Visited:
 
     def new(self, x: Tensor, level: int) -> Tensor:
         """Whether a run of `level` at each x would be allowed: it repeats none, unless it may."""
-        avoided = self.failed[level] if self.repeats else self.tried[level]
-        return (self.domain.distances(x, avoided) > _SAME).all(1)
+        return ~self.among(x, self.failed[level] if self.repeats else self.tried[level])
+
+    def among(self, x: Tensor, points: Tensor) -> Tensor:
+        """Whether each x is one of `points`."""
+        return (self.domain.distances(x, points) <= _SAME).any(1)
 
     def safe(self, x: Tensor) -> Tensor:
         """Whether each x is at least twice as near to a success as to any fidelity's failure."""
@@ -110,7 +119,11 @@ class Search:
             generator = torch.Generator().manual_seed(int(self.rng.integers(2**63)))
             return goal.standard(self.posterior._sample(x.detach(), self.target, 1, generator)[0])
 
-        return Predictive(both[: goal.objectives], both[goal.objectives :], self.front, draw)
+        objectives, constraints = both[: goal.objectives], both[goal.objectives :]
+        scale, reference = self._scale, self._reference
+        return Predictive(
+            objectives, constraints, self.front, draw, scale, reference, lambda: self._screened
+        )
 
     def score(self, x: Tensor) -> Tensor:
         """The criterion at x."""
@@ -131,6 +144,22 @@ class Search:
     def open_levels(self, x: Tensor) -> list[int]:
         """The fidelities that may be run at the point x."""
         return [level for level in self.levels if self.visited.new(x[None], level).item()]
+
+    @cached_property
+    def _scale(self) -> Tensor:
+        return self.posterior.data.scale[-1].reshape(-1)[self.goal.output]
+
+    @cached_property
+    def _reference(self) -> Tensor | None:
+        goal = self.goal
+        if goal.reference is not None or goal.objectives == 1 or not len(self.front):
+            return goal.reference
+        return infer_reference(self.front, self._scale[: goal.objectives])
+
+    @cached_property
+    def _screened(self) -> Predictive:
+        with torch.no_grad():
+            return self.predictive(self._candidates)
 
     @cached_property
     def _candidates(self) -> Tensor:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyromf.errors import InputError, whole
 from pyromf.space import Continuous, Point
+from pyromf.study import results
 from pyromf.study.problem import Problem
 from pyromf.study.study import Study
 
@@ -24,7 +25,8 @@ class Result:
 
     Attributes:
         x, fun: The best feasible run at the target fidelity. If there is none, they are NaN,
-            `success` is false, and `message` says why.
+            `success` is false, and `message` says why. With several objectives, they are the
+            Pareto set and front, with a row for each run on it, and none if none is feasible.
         cost: What was spent, the initial design included.
         history: A row for each run.
         study: The study, to plot, fit or run further.
@@ -61,7 +63,8 @@ def minimize(
         budget: The most to spend, the initial design included.
         costs: Of a run of each function. One function alone costs 1.
         candidates: The only points that may be run, as rows.
-        settings: Those of `Study`: model, acquisition, fidelity_rule, initial, storage, seed.
+        settings: Those of `Study`: model, acquisition, fidelity_rule, initial,
+            reference_point, storage, seed.
     """
     functions = [functions] if callable(functions) else functions
     if not (isinstance(functions, Sequence) and functions and all(map(callable, functions))):
@@ -80,12 +83,13 @@ def minimize(
     study = Study(problem, **settings)
     simulators = [partial(_on_array, function) for function in functions]
     study.run(simulators, budget, timeout=timeout, progress=progress)
-    try:
-        best = study.best()
-        x, fun, message = _array(best.x), best.outputs["f"], repr(study)
-    except InputError as error:
-        x, fun, message = np.full(len(problem.inputs), np.nan), np.nan, str(error)
-    return Result(x, fun, study.cost, not np.isnan(fun), message, study.to_dataframe(), study)
+    front = study.pareto()
+    x = np.reshape([_array(trial.x) for trial in front], (-1, len(problem.inputs)))
+    fun: Any = problem.values(front)[:, :count].numpy()
+    if count == 1:
+        x, fun = (x[0], float(fun[0, 0])) if front else (np.full(x.shape[1], np.nan), np.nan)
+    message = repr(study) if front else results.none_feasible(problem, study.trials)
+    return Result(x, fun, study.cost, bool(front), message, study.to_dataframe(), study)
 
 
 def _ranges(bounds: Any) -> list[Any]:

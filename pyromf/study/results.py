@@ -6,7 +6,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from torch import Tensor
 
+from pyromf.acquisition.boxes import infer_reference, undominated
+from pyromf.acquisition.search import Goal
 from pyromf.errors import InputError
 from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial, total
@@ -39,21 +42,76 @@ def best(problem: Problem, trials: Sequence[Trial]) -> Trial:
     if len(problem.objectives) > 1:
         raise InputError("With several objectives no one trial is best. Use pareto().")
     if not (found := verified(problem, trials)):
-        runs = [trial for trial in trials if trial.fidelity == problem.target]
-        reasons = [trial.reason for trial in runs if trial.state == "failed"]
-        failures = f" ({len(reasons)} failed, last with: {reasons[-1]})" if reasons else ""
-        raise InputError(
-            f"None is feasible: no feasible result among the {len(runs)} runs at "
-            f"{problem.target!r}{failures}. Run more trials, or relax a constraint."
-        )
-    return found[int(problem.goal.standard(problem.values(found))[:, 0].argmin())]
+        raise InputError(none_feasible(problem, trials))
+    return found[int(_objectives(problem, found).argmin())]
+
+
+def none_feasible(problem: Problem, trials: Sequence[Trial]) -> str:
+    runs = [trial for trial in trials if trial.fidelity == problem.target]
+    reasons = [trial.reason for trial in runs if trial.state == "failed"]
+    failures = f" ({len(reasons)} failed, last with: {reasons[-1]})" if reasons else ""
+    return (
+        f"None is feasible: no feasible result among the {len(runs)} runs at "
+        f"{problem.target!r}{failures}. Run more trials, or relax a constraint."
+    )
+
+
+def _objectives(problem: Problem, trials: Sequence[Trial]) -> Tensor:
+    """(trials, objectives), each to be minimised."""
+    return problem.goal.standard(problem.values(trials))[:, : len(problem.objectives)]
+
+
+def pareto(problem: Problem, trials: Sequence[Trial]) -> list[Trial]:
+    """The verified trials that no other beats, from the best in the first objective."""
+    found = verified(problem, trials)
+    values = _objectives(problem, found)
+    kept = undominated(values)
+    return [found[i] for i in values[:, 0].argsort(stable=True) if kept[i]]
+
+
+def reference(problem: Problem, goal: Goal, trials: Sequence[Trial]) -> Tensor | None:
+    """The user's reference point, or else one inferred from the trials; in standard form."""
+    if goal.reference is not None or not (found := verified(problem, trials)):
+        return goal.reference
+    values = _objectives(problem, found)
+    spread = values.std(0, correction=0)
+    return infer_reference(values, spread.where(spread > 0, values[0].abs().clamp(min=1)))
+
+
+def hypervolume(problem: Problem, goal: Goal, trials: Sequence[Trial]) -> "pd.Series":
+    """The hypervolume after each trial, by the cost spent, all from one reference point."""
+    import moocore
+    import pandas as pd
+
+    if len(problem.objectives) == 1:
+        raise InputError("Hypervolume needs several objectives. With one, use best().")
+    found, corner = verified(problem, trials), reference(problem, goal, trials)
+    values, volumes = _objectives(problem, found).numpy(), {}
+    for count, trial in enumerate(found, 1):
+        if not (values[: count - 1] <= values[count - 1]).all(1).any():
+            volumes[trial.id] = moocore.hypervolume(values[:count], ref=np.asarray(corner))
+    series = pd.Series(
+        np.maximum.accumulate([volumes.get(trial.id, 0.0) for trial in trials]),
+        pd.Index(_spent(trials), name="spent", dtype=float),
+        name="hypervolume",
+    )
+    if corner is not None:
+        point = (corner * goal.sign[: goal.objectives]).tolist()
+        series.attrs["reference_point"] = dict(zip(problem.objectives, point, strict=True))
+    return series
+
+
+def _spent(trials: Sequence[Trial]) -> list[float]:
+    return [total([each]) for each in np.cumsum([trial.cost for trial in trials])]
 
 
 def standing(problem: Problem, trials: Sequence[Trial]) -> str:
     """The best so far, in a few words."""
     found = verified(problem, trials)
-    if not found or len(problem.objectives) > 1:
-        return f"{len(found) or 'none'} feasible at {problem.target}"
+    if not found:
+        return f"none feasible at {problem.target}"
+    if len(problem.objectives) > 1:
+        return f"{len(pareto(problem, found))} on the Pareto front"
     (name,) = problem.objectives
     return f"best {name} {best(problem, found).outputs[name]:.6g}"
 
@@ -76,5 +134,5 @@ def table(problem: Problem, trials: Sequence[Trial]) -> "pd.DataFrame":
     ]
     tail = ["feasible", "state", "cost", "spent", "seconds", "reason"]
     frame = pd.DataFrame(rows, columns=["id", "fidelity", *problem.inputs, *problem.outputs, *tail])
-    frame["spent"] = [total([each]) for each in np.cumsum([trial.cost for trial in trials])]
+    frame["spent"] = _spent(trials)
     return frame
