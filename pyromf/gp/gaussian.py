@@ -45,8 +45,7 @@ def whiten(factor: Tensor, columns: Tensor) -> Tensor:
 
 def precision(factor: Tensor) -> Tensor:
     """The inverse of the covariance that has this Cholesky factor."""
-    root = whiten(factor, torch.eye(factor.shape[-1], dtype=factor.dtype))
-    return root.mT @ root
+    return torch.cholesky_inverse(factor).mT  # symmetric; this way round it is contiguous
 
 
 def leave_one_out(factor: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:

@@ -129,7 +129,7 @@ class Kernel:
         parameters = [
             Parameter(
                 "lengthscale",
-                log_normal(length, 1.2),
+                log_normal(length, 1.5),
                 "distance over which the function changes",
                 "x",
                 {**factors, "input": inputs},

@@ -61,8 +61,10 @@ def _step(
 
 def full_rank(density: Density, options: Options, start: Ellipsoid | None) -> Inference:
     """Fit the guide. `start` is an earlier fit's state, in unstandardised coordinates."""
+    draws = options.draws or DRAWS
     if start is None or len(start.mean) != density.size:
-        guide, steps = laplace(density), options.steps or 16
+        # The guide need be no more exact than the draws that will stand for it.
+        guide, steps = laplace(density), options.steps or min(16, 4 + draws // 32)
     else:
         mean, factor = (start.mean - density.loc) / density.scale, start.factor
         guide, steps = Ellipsoid(mean, factor / density.scale[:, None]), options.steps or 3
@@ -76,7 +78,7 @@ def full_rank(density: Density, options: Options, start: Ellipsoid | None) -> In
         settled += calm
     if not trace[-1].isfinite():
         raise FitError('SVI found no finite density near the mode. Try method="map".')
-    noise = balanced_normal(options.draws or DRAWS, density.size)
+    noise = balanced_normal(draws, density.size)
     z = guide(noise)
     state = Ellipsoid(
         density.loc + density.scale * guide.mean, density.scale[:, None] * guide.factor

@@ -47,7 +47,7 @@ class AR1(Shallow):
         upper = (torch.arange(len(data.fidelities)) > 0).double()
         span, scale = data.span * (1 + upper[:, None]), data.scale * torch.exp(-upper)
         parameters = [
-            *self._kernel.declare(levels, data.inputs, span, scale, spread=1 + upper / 2),
+            *self._kernel.declare(levels, data.inputs, span, scale, spread=1 + upper),
             noise_parameter(data, levels),
             trend_parameter(data.scale, levels),
         ]

@@ -65,7 +65,7 @@ def noise_parameter(data: Data, dims: Mapping[str, Sequence[str]]) -> Parameter:
     """The noise of each fidelity. Where every run's is given, new runs get their typical one."""
     shape = [len(labels) for labels in dims.values()]
     given = torch.stack([noise.square().mean(0).sqrt() for noise in data.noises]).reshape(shape)
-    prior = log_normal(data.scale.reshape(shape) * 0.0067, 1.5)
+    prior = log_normal(data.scale.reshape(shape) * 0.0025, 2.0)
     meaning = "std of the observation noise"
     return Parameter("noise", prior, meaning, "y", dims, constraints.nonnegative, given)
 
