@@ -8,13 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from pyromf import limits
 from pyromf.errors import InputError, unknown
 
 Point = dict[str, Any]
 
 
 def is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    try:
+        return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    except OverflowError:  # a whole number too large for a float
+        return False
 
 
 def distinct(points: Iterable[Point]) -> list[Point]:
@@ -109,7 +113,10 @@ class Choice:
 
     def __post_init__(self) -> None:
         plain = all(isinstance(each, str | bool) or is_number(each) for each in self.values)
-        if not (plain and len(set(self.values)) == len(self.values) > 1):
+        if not (
+            plain
+            and len(set(self.values)) == len(set(map(str, self.values))) == len(self.values) > 1
+        ):
             raise InputError(
                 f"The choices {list(self.values)} must be two or more different texts or numbers."
             )
@@ -140,7 +147,7 @@ def _variable(name: str, form: Any) -> Continuous | Choice:
         return form
     try:
         if isinstance(form, list):
-            if len(form) == 2 and all(is_number(v) and not isinstance(v, Integral) for v in form):
+            if len(form) == 2 and all(map(is_number, form)) and not isinstance(sum(form), Integral):
                 raise InputError(
                     f"{form} could be a range or two choices. Write a range as a tuple, "
                     f"{tuple(form)}, and two choices as texts."
@@ -165,6 +172,7 @@ class Space:
         self.variables = {name: _variable(name, form) for name, form in inputs.items()}
         blocks = [variable.columns(name) for name, variable in self.variables.items()]
         self.columns = [column for block in blocks for column in block]
+        limits.within(len(self.columns), limits.INPUTS, "Inputs and choices", "Fix some of them.")
         self.bounds = np.array([pair for block in blocks for pair in block.values()], dtype=float)
         self._edges = np.cumsum([len(block) for block in blocks])[:-1]
         self.continuous = np.repeat(

@@ -1,53 +1,99 @@
 """The loop of `Study.run`."""
 
 from collections.abc import Mapping
-from contextlib import closing
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import closing, suppress
 from typing import TYPE_CHECKING, Any
 
 from tqdm.auto import tqdm
 
 from pyromf.errors import InputError
 from pyromf.space import is_number
-from pyromf.study import initial, results
+from pyromf.study import costs, initial, results
+from pyromf.study.command import Command
 from pyromf.study.problem import Problem
-from pyromf.study.runner import Outcome, Runner, Simulator
-from pyromf.study.storage import this_process
+from pyromf.study.runner import Outcome, Simulator, runner_for
 from pyromf.study.trial import Trial, total
 
 if TYPE_CHECKING:
     from pyromf.study.study import Study
 
 
+_LOOK_AGAIN = 30.0  # seconds after which an idle slot looks for new workers and orphaned trials
+_MOST_TIMED_RUNS = 10_000
+_FALSE_STARTS = 5
+
+
 def run(
-    study: "Study", simulators: Any, budget: float, timeout: float | None, progress: bool
+    study: "Study",
+    simulators: Any,
+    budget: float,
+    workers: int | None,
+    executor: Any,
+    timeout: float | None,
+    progress: bool,
 ) -> None:
+    """Keep every slot busy. A result is stored before the next trial is chosen."""
     by_name = _by_fidelity(study.problem, simulators)
     _check_budget(study, budget)
-    if not (timeout is None or (is_number(timeout) and timeout > 0)):
-        raise InputError(f"timeout is {timeout!r}. Give a number of seconds above 0, or None.")
+    commands = {name: each for name, each in by_name.items() if isinstance(each, Command)}
+    for command in commands.values():
+        example = study.problem.space.decode(study.problem.space.bounds[:, 0])
+        command._check(example, study.problem.outputs, local=executor is None)
+    runner = runner_for(list(by_name.values()), workers, executor, timeout)
     layout = "{bar} cost {n:g} of {total:g} [{elapsed}{postfix}]"
     bar = tqdm(total=budget, bar_format=layout, disable=not progress)
-    with bar, closing(Runner(timeout)) as runner:
-        while trial := study._storage.adopt(busy=()) or study._ask(budget, this_process()):
-            _record(study, trial, runner(by_name[trial.fidelity], trial.x))
-            if progress:
-                _show(bar, study, budget)
+    running: dict[Future[Outcome], Trial] = {}
+    spent = False  # nothing more can be asked until a result comes
+    with bar, study._storage.holding() as owner, closing(runner):
+        try:
+            while True:
+                for future in [each for each in running if each.done()]:
+                    _record(study, told := running.pop(future), future.result())
+                    if told.fidelity in commands:
+                        _check_start(study, told.fidelity)
+                    _check_timed_budget(study, budget)
+                    spent = False
+                    if progress:
+                        _show(bar, study, budget)
+                if len(running) < runner.slots():
+                    trial = study._storage.adopt(owner)
+                    if trial := trial or (None if spent else study._ask(budget, owner)):
+                        running[runner.submit(by_name[trial.fidelity], trial)] = trial
+                        continue
+                    spent = True
+                if not running:
+                    return
+                wait(running, _LOOK_AGAIN, FIRST_COMPLETED)
+        finally:
+            _salvage(study, running)
 
 
 def _record(study: "Study", trial: Trial, outcome: Outcome) -> None:
     """Store an outcome. A result of the wrong form would recur, so it also stops the search."""
-    fields = {"state": "failed", "reason": outcome.reason}
+    fields: dict[str, Any] = {"state": "failed", "reason": outcome.reason}
+    fault = None
     if outcome.reason is None:
         try:
             fields = results.outcome(study.problem, outcome.result)
         except InputError as error:
-            study.fail(trial, f"{error} The simulator returned {outcome.result!r}.")
-            raise
-    study._finish(trial, seconds=outcome.seconds, **fields)
+            fields["reason"], fault = f"{error} The simulator returned {outcome.result!r}.", error
+    # If someone has told this trial meanwhile, their result stands.
+    study._storage.finish(study._finished(trial, seconds=outcome.seconds, **fields))
+    if fault:
+        raise fault
+
+
+def _salvage(study: "Study", running: Mapping[Future[Outcome], Trial]) -> None:
+    """Keep results that came in as the search was stopped. A failure may be the stop's doing."""
+    for future, trial in running.items():
+        if future.done() and not future.exception() and future.result().reason is None:
+            with suppress(InputError, OSError):
+                _record(study, trial, future.result())
 
 
 def _show(bar: Any, study: "Study", budget: float) -> None:
-    trials = study.trials
+    trials = study._storage.trials()
     bar.n = min(budget, total(trial.cost for trial in trials if trial.state != "pending"))
     failures = sum(trial.state == "failed" for trial in trials)
     standing = results.standing(study.problem, trials)
@@ -73,9 +119,37 @@ def _by_fidelity(problem: Problem, simulators: Any) -> Mapping[str, Simulator]:
 def _check_budget(study: "Study", budget: float) -> None:
     if not (is_number(budget) and budget > 0):
         raise InputError(f"budget is {budget!r}. Give a number above 0, in the units of the costs.")
-    sizes = study._sizes(budget)
+    if study.problem.timed:
+        return
+    given = [trial.fidelity for trial in study._storage.trials() if not trial.cost]
+    planned = zip(study.problem.fidelities, study._sizes(budget), strict=True)
+    sizes = [max(0, size - given.count(name)) for name, size in planned]
     if (needed := initial.cost_of(study.problem, sizes)) > budget:
         raise InputError(
             f"The budget of {budget:g} is less than the initial design's cost of {needed:g} "
             f"({' + '.join(map(str, sizes))} runs). Raise the budget, or lower initial=."
         )
+
+
+def _check_start(study: "Study", fidelity: str) -> None:
+    """Stop once if a command has only ever failed, before a slip in it spends the budget."""
+    trials = [trial for trial in study._storage.trials() if trial.fidelity == fidelity]
+    ended = [trial for trial in trials if trial.cost and trial.state != "pending"]
+    if len(ended) == _FALSE_STARTS and all(trial.state == "failed" for trial in ended):
+        raise InputError(
+            f"The first {_FALSE_STARTS} runs at {fidelity!r} all failed. Mend the command, or run "
+            f"again to go on regardless. The last: {ended[-1].reason}"
+        )
+
+
+def _check_timed_budget(study: "Study", budget: float) -> None:
+    """Refuse a budget in seconds that was surely meant in runs, and would never be spent."""
+    problem = study.problem
+    trials = study._storage.trials() if problem.timed else []
+    if any(t.cost and t.state == "complete" and t.fidelity == problem.target for t in trials):
+        seconds = costs.expected(problem, trials)[-1]
+        if budget > _MOST_TIMED_RUNS * seconds:
+            raise InputError(
+                f"With no costs given, the budget of {budget:g} is in seconds, and a run takes "
+                f"{seconds:.2g}: that is over {_MOST_TIMED_RUNS:,} runs. Give costs, or lower it."
+            )

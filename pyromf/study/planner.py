@@ -15,6 +15,7 @@ from pyromf.inference.result import Options
 from pyromf.models.base import Model
 from pyromf.posterior.posterior import Posterior
 from pyromf.space import Point
+from pyromf.study.costs import expected
 from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial
 
@@ -93,7 +94,7 @@ class Planner:
         else:
             fit = self._fit(trials, int(rng.integers(2**31)))
             posterior, front = self._informed(fit, pending, failed)
-            costs = list(problem.fidelities.values())
+            costs = expected(problem, trials)
             usable = [level for level in levels if len(worked[level])]
             if _cheap_streak(trials, problem.target) >= 10 + 5 * len(problem.inputs):
                 usable = [target]

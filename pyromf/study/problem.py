@@ -1,7 +1,7 @@
 """What is to be optimised."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from pyromf.acquisition.optimise import Domain
 from pyromf.acquisition.search import Goal
 from pyromf.arrays import numbers
 from pyromf.errors import InputError, unknown
+from pyromf.formula import Formula
 from pyromf.space import Point, Space, distinct, is_number
 from pyromf.study.trial import Trial
 
@@ -29,6 +30,9 @@ class Problem:
         objectives: Each output to optimise, with "min" or "max".
         constraints: Each limited output, with its limit, such as ">= 0.5".
         fidelities: The cost of a run at each, from cheap to costly. The last is the target.
+            With names alone, each run costs the seconds that it takes, and `timed` is true.
+        input_constraints: Conditions that every point must meet, known without a run. Each is
+            text, such as "width * height <= 40", or a function from the inputs to True or False.
         candidates: The only points that may be run: a table, rows in the order of the inputs,
             or dicts.
     """
@@ -38,8 +42,9 @@ class Problem:
         inputs: Mapping[str, Any],
         objectives: Mapping[str, str],
         constraints: Mapping[str, str] | None = None,
-        fidelities: Mapping[str, float] | None = None,
+        fidelities: Mapping[str, float | None] | Sequence[str] | None = None,
         *,
+        input_constraints: Any = None,
         candidates: Any = None,
     ) -> None:
         self.space = Space(inputs)
@@ -48,12 +53,7 @@ class Problem:
         self.constraints = (
             _by_name("constraints", constraints, '{"lift": ">= 0.5"}') if constraints else {}
         )
-        fidelities = {"target": 1.0} if fidelities is None else fidelities
-        self.fidelities = _by_name("fidelities", fidelities, '{"coarse": 1, "fine": 20}')
-        for name, cost in self.fidelities.items():
-            if not (is_number(cost) and cost > 0):
-                raise InputError(f"The cost of {name!r} is {cost!r}. Give a number above 0.")
-            self.fidelities[name] = float(cost)
+        self.fidelities, self.timed = _costs({"target": 1.0} if fidelities is None else fidelities)
         self.target = list(self.fidelities)[-1]
         self.outputs = list(self.objectives | self.constraints)
         for name in [*self.inputs, *self.outputs]:
@@ -63,9 +63,29 @@ class Problem:
                     f"and from {', '.join(RESERVED)}. Choose another."
                 )
         self.goal = self._goal()
+        self.input_constraints = _conditions(input_constraints, self.space)
         self.candidates = None if candidates is None else self._pool(candidates)
         pool = torch.as_tensor(self.space.encode(self.candidates)) if self.candidates else None
-        self.domain = Domain(self.space, pool)
+        self.domain = Domain(self.space, pool, self.admits if self.input_constraints else None)
+
+    def admits(self, point: Point) -> bool:
+        """Whether a point meets the input constraints."""
+        for condition in self.input_constraints:
+            met = condition(dict(point))
+            if not isinstance(met, bool | np.bool_):
+                raise InputError(
+                    f"An input constraint returned {met!r}. Return True where a point is allowed, "
+                    "and False elsewhere."
+                )
+            if not met:
+                return False
+        return True
+
+    def check(self, point: Mapping[str, Any]) -> Point:
+        """`point` with plain Python values, if it is within the bounds and input constraints."""
+        if not self.admits(point := self.space.check(point)):
+            raise InputError(f"{point} breaks an input constraint. Leave it out.")
+        return point
 
     def _goal(self) -> Goal:
         terms = []
@@ -102,6 +122,8 @@ class Problem:
                 raise InputError(f"candidates, row {row}: {error}") from None
         if not points:
             raise InputError("candidates is empty. Give at least one point, or leave it out.")
+        if not (points := list(filter(self.admits, points))):
+            raise InputError("No candidate meets the input constraints. Loosen them.")
         return distinct(points)
 
     def read(self, result: Any) -> dict[str, float]:
@@ -145,12 +167,37 @@ class Problem:
             "inputs": [[name, each.describe()] for name, each in self.space.variables.items()],
             "objectives": [list(pair) for pair in self.objectives.items()],
             "constraints": [[k, "<=" if a > 0 else ">=", -b / a] for k, (a, b) in limits],
-            "fidelities": [list(pair) for pair in self.fidelities.items()],
+            "fidelities": [[k, None if self.timed else c] for k, c in self.fidelities.items()],
         }
 
     def __repr__(self) -> str:
-        parts = ("inputs", "objectives", "constraints", "fidelities")
-        return f"Problem({', '.join(f'{name}={getattr(self, name)}' for name in parts)})"
+        parts = {name: getattr(self, name) for name in ("inputs", "objectives", "constraints")}
+        parts["fidelities"] = list(self.fidelities) if self.timed else self.fidelities
+        return f"Problem({', '.join(f'{name}={part}' for name, part in parts.items())})"
+
+
+def _costs(fidelities: Any) -> tuple[dict[str, float], bool]:
+    """Each fidelity's cost, and whether costs are to be measured.
+
+    Until they are, each fidelity is taken to cost a tenth of the next, to size the initial design.
+    """
+    named = isinstance(fidelities, list | tuple) and all(isinstance(k, str) for k in fidelities)
+    if named and len(set(fidelities)) == len(fidelities):
+        fidelities = dict.fromkeys(fidelities)
+    costs = _by_name("fidelities", fidelities, '{"coarse": 1, "fine": 20}')
+    if all(cost is None for cost in costs.values()):
+        return {name: 10.0 ** (level + 1 - len(costs)) for level, name in enumerate(costs)}, True
+    for name, cost in costs.items():
+        if not (is_number(cost) and cost > 0):
+            raise InputError(f"The cost of {name!r} is {cost!r}. Give a number above 0.")
+    return {name: float(cost) for name, cost in costs.items()}, False
+
+
+def _conditions(given: Any, space: Space) -> list[Callable[[Point], Any]]:
+    given = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(each, str) or callable(each) for each in given):
+        raise InputError('Each input constraint is text, such as "a + b <= 1", or a function.')
+    return [Formula(each, space) if isinstance(each, str) else each for each in given]
 
 
 def _by_name(kind: str, values: Any, example: str) -> dict[str, Any]:

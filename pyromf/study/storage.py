@@ -2,20 +2,23 @@
 
 The contract: a call that changes something is one transaction, on disk when it returns. Ids count
 up from 0. Only a pending trial can change. Any number of processes may share a file.
+
+A pending trial has an owner, who may be found dead; or none, if it is being run by hand.
 """
 
 import json
 import os
-import socket
 import sqlite3
 import threading
-from collections.abc import Container, Iterator
-from contextlib import contextmanager
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
-import psutil
-
 from pyromf.errors import InputError
+from pyromf.study import owners
 from pyromf.study.trial import Trial
 
 VERSION = 1
@@ -24,28 +27,13 @@ _SCHEMA = (
     "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
     """CREATE TABLE trials (
         id INTEGER PRIMARY KEY, x TEXT NOT NULL, fidelity TEXT NOT NULL, cost REAL NOT NULL,
-        state TEXT NOT NULL, outputs TEXT NOT NULL, reason TEXT, seconds REAL, owner TEXT)""",
+        state TEXT NOT NULL, outputs TEXT NOT NULL, reason TEXT, seconds REAL, owner TEXT,
+        seen REAL NOT NULL)""",
     f"PRAGMA application_id = {_APPLICATION}",
     f"PRAGMA user_version = {VERSION}",
 )
 _FIELDS = "id, x, fidelity, cost, state, outputs, reason, seconds"
-
-
-def this_process() -> str:
-    """Names this process, and no later one that gets its pid."""
-    return json.dumps([socket.gethostname(), os.getpid(), psutil.Process().create_time()])
-
-
-def is_alive(owner: str) -> bool:
-    """A process on another machine cannot be seen, so it counts as alive."""
-    host, pid, began = json.loads(owner)
-    if host != socket.gethostname():
-        return True
-    try:
-        process = psutil.Process(pid)
-        return abs(process.create_time() - began) < 2 and process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
+_RELEASED = ""  # in place of an owner who has given a trial up
 
 
 class Storage:
@@ -54,6 +42,7 @@ class Storage:
     def __init__(self, path: str | os.PathLike[str] | None) -> None:
         self.path = None if path in (None, ":memory:") else os.path.abspath(path)
         self._lock = threading.RLock()
+        self._known: list[Trial] = []
         self._memory = None if self.path else self._connect()
         with self._transaction() as db:
             application = db.execute("PRAGMA application_id").fetchone()[0]
@@ -115,8 +104,18 @@ class Storage:
         return row and json.loads(row[0])
 
     def trials(self) -> list[Trial]:
+        """Every trial. Only news is read, so callers share the trials and must not alter them."""
         with self._transaction(write=False) as db:
-            return [_trial(row) for row in db.execute(f"SELECT {_FIELDS} FROM trials ORDER BY id")]
+            return list(self._refresh(db))
+
+    def _refresh(self, db: sqlite3.Connection) -> list[Trial]:
+        known = self._known
+        pending = [trial.id for trial in known if trial.state == "pending"]
+        statement = f"""SELECT {_FIELDS} FROM trials WHERE id >= ?
+            OR (id IN (SELECT value FROM json_each(?)) AND state != 'pending') ORDER BY id"""
+        for row in db.execute(statement, (len(known), json.dumps(pending))).fetchall():
+            known[row[0] : row[0] + 1] = [_trial(row)]
+        return known
 
     def trial(self, number: int) -> Trial | None:
         with self._transaction(write=False) as db:
@@ -126,29 +125,77 @@ class Storage:
     def add(self, trial: Trial, owner: str | None) -> bool:
         """Store a new trial, unless another has taken its id meanwhile."""
         with self._transaction() as db:
-            statement = "INSERT OR IGNORE INTO trials VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
-            head = trial.id, json.dumps(trial.x), trial.fidelity, trial.cost
-            return db.execute(statement, (*head, *_outcome(trial), owner)).rowcount == 1
+            return _insert(db, trial, owner)
 
-    def finish(self, trial: Trial) -> bool:
-        """Store a trial's outcome, unless it has one."""
+    def extend(self, trials: Sequence[Trial]) -> list[Trial]:
+        """Number and store finished trials, but for those that are here already."""
+        added: list[Trial] = []
         with self._transaction() as db:
-            statement = """UPDATE trials SET state = ?, outputs = ?, reason = ?, seconds = ?
-                WHERE id = ? AND state = 'pending'"""
-            return db.execute(statement, (*_outcome(trial), trial.id)).rowcount == 1
+            known = self._refresh(db)
+            here = Counter(_content(trial) for trial in known if trial.state != "pending")
+            for trial in trials:
+                here[_content(trial)] -= 1
+                if here[_content(trial)] < 0:
+                    added.append(replace(trial, id=len(known) + len(added)))
+                    _insert(db, added[-1], None)
+        return added
 
-    def adopt(self, busy: Container[int]) -> Trial | None:
-        """Take over a pending trial that is a dead process's, or this one's and not in `busy`."""
-        me = this_process()
+    def finish(self, *trials: Trial) -> bool:
+        """Store the outcomes of all these trials; or of none, if any has one already."""
         with self._transaction() as db:
-            statement = f"SELECT owner, {_FIELDS} FROM trials WHERE state = 'pending' ORDER BY id"
-            for holder, *row in db.execute(statement).fetchall():
-                if holder is not None and (
-                    row[0] not in busy if holder == me else not is_alive(holder)
-                ):
-                    db.execute("UPDATE trials SET owner = ? WHERE id = ?", (me, row[0]))
+            check = "SELECT 1 FROM trials WHERE id = ? AND state = 'pending'"
+            if not all(db.execute(check, (trial.id,)).fetchone() for trial in trials):
+                return False
+            db.executemany(
+                """UPDATE trials SET cost = ?, state = ?, outputs = ?, reason = ?, seconds = ?,
+                    owner = NULL WHERE id = ?""",
+                [(trial.cost, *_outcome(trial), trial.id) for trial in trials],
+            )
+        return True
+
+    def adopt(self, owner: str) -> Trial | None:
+        """Take over a pending trial whose owner is no longer at work on it."""
+        with self._transaction() as db:
+            statement = f"""SELECT owner, seen, {_FIELDS} FROM trials
+                WHERE state = 'pending' AND owner != ? ORDER BY id"""
+            for holder, seen, *row in db.execute(statement, (owner,)).fetchall():
+                if holder == _RELEASED or not owners.is_at_work(holder, seen):
+                    statement = "UPDATE trials SET owner = ?, seen = ? WHERE id = ?"
+                    db.execute(statement, (owner, time.time(), row[0]))
                     return _trial(row)
         return None
+
+    @contextmanager
+    def holding(self) -> Iterator[str]:
+        """The owner for a search's trials: seen to be alive until it ends, then releasing them."""
+
+        def hand(to: str) -> None:
+            with suppress(OSError, InputError), self._transaction() as db:
+                statement = "UPDATE trials SET owner = ?, seen = ? WHERE owner = ?"
+                db.execute(statement, (to, time.time(), owner))
+
+        def pulse() -> None:
+            while not ended.wait(owners.PULSE):
+                hand(owner)
+
+        ended = threading.Event()
+        with owners.this_search() as owner:
+            threading.Thread(target=pulse, daemon=True).start()
+            try:
+                yield owner
+            finally:
+                ended.set()
+                hand(_RELEASED)
+
+
+def _insert(db: sqlite3.Connection, trial: Trial, owner: str | None) -> bool:
+    statement = "INSERT OR IGNORE INTO trials VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+    head = trial.id, json.dumps(trial.x), trial.fidelity, trial.cost
+    return db.execute(statement, (*head, *_outcome(trial), owner, time.time())).rowcount == 1
+
+
+def _content(trial: Trial) -> tuple[Any, ...]:
+    return trial.fidelity, tuple(trial.x.values()), tuple(trial.outputs.values())
 
 
 def _outcome(trial: Trial) -> tuple[Any, ...]:

@@ -19,12 +19,13 @@ from pyromf.models.base import Model
 from pyromf.models.gp import GP
 from pyromf.posterior.posterior import Posterior
 from pyromf.space import Point
+from pyromf.study import costs, loop, past, results
 from pyromf.study import initial as start
-from pyromf.study import loop, results
+from pyromf.study.owners import this_process
 from pyromf.study.planner import Planner
 from pyromf.study.problem import Problem
 from pyromf.study.runner import Simulator
-from pyromf.study.storage import Storage, this_process
+from pyromf.study.storage import Storage
 from pyromf.study.trial import Trial, total
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ class Study:
             model = (GP if len(problem.fidelities) == 1 else AR1)(kernel="matern52")
         self._goal = problem.goal.with_reference(reference_point, list(problem.objectives))
         criterion = criterion_for(acquisition, self._goal, model)
-        rule = rule_for(fidelity_rule, self._goal, model)
+        rule = rule_for(fidelity_rule, self._goal, model, criterion)
         self._planner = Planner(problem, self._goal, model, criterion, rule)
         self._initial = start.given_sizes(problem, initial)
         seed = secrets.randbits(32) if seed is None else whole("seed", seed, 0)
@@ -82,12 +83,13 @@ class Study:
     @property
     def trials(self) -> list[Trial]:
         """Every trial, in the order asked."""
-        return self._storage.trials()
+        stored = self._storage.trials()
+        return [dataclasses.replace(t, x=dict(t.x), outputs=dict(t.outputs)) for t in stored]
 
     @property
     def cost(self) -> float:
         """What all trials cost, failed and pending ones included."""
-        return total(trial.cost for trial in self.trials)
+        return total(trial.cost for trial in self._storage.trials())
 
     @overload
     def ask(self) -> Trial: ...
@@ -105,27 +107,30 @@ class Study:
 
     def _ask(self, budget: float | None, owner: str | None) -> Trial | None:
         """Store and return the next trial; None once nothing useful fits in the budget."""
-        names, costs = list(self.problem.fidelities), list(self.problem.fidelities.values())
+        problem, limit = self.problem, math.inf if budget is None else budget
         while True:
-            trials = self.trials
-            spent, limit = [trial.cost for trial in trials], math.inf if budget is None else budget
+            trials = self._storage.trials()
+            price = costs.expected(problem, trials)
+            spent = costs.committed(problem, trials, price)
             # A cheap run is worth making only if a target run can still follow it.
-            cheap = [i for i, c in enumerate(costs[:-1]) if total([*spent, c, costs[-1]]) <= limit]
+            cheap = [i for i, c in enumerate(price[:-1]) if total([*spent, c, price[-1]]) <= limit]
             choice = self._from_design(trials, budget)
-            if choice is None or total([*spent, costs[choice[1]]]) > limit:
-                if total([*spent, costs[-1]]) > limit:
+            if choice is None or total([*spent, price[choice[1]]]) > limit:
+                if total([*spent, price[-1]]) > limit:
                     return None
                 rng = np.random.default_rng([self.seed, len(trials)])
-                choice = self._planner.next(trials, [*cheap, len(costs) - 1], rng)
+                choice = self._planner.next(trials, [*cheap, len(price) - 1], rng)
             if choice is None:
                 return None
-            trial = Trial(len(trials), choice[0], names[choice[1]], costs[choice[1]])
+            x, level = choice
+            trial = Trial(len(trials), x, list(problem.fidelities)[level], price[level])
             if self._storage.add(trial, owner):  # else another process was quicker: choose again
                 return trial
 
     def _sizes(self, budget: float | None) -> list[int]:
         """The initial design's runs at each fidelity. They are settled by the first trial."""
         stored = self._storage.setting("initial")
+        budget = None if self.problem.timed else budget
         return stored or self._initial or start.default_sizes(self.problem, budget)
 
     def _from_design(self, trials: list[Trial], budget: float | None) -> tuple[Point, int] | None:
@@ -139,18 +144,41 @@ class Study:
                 return dict(next(x for x in self._design[level] if x not in done)), level
         return None
 
-    def tell(self, trial: Trial | int, result: Any) -> Trial:
+    def tell(self, trial: Trial | int, result: Any, *, cost: float | None = None) -> Trial:
         """Record a result: a dict by output, or the values of the objectives, then constraints.
 
         It is on disk when this returns. A NaN or infinite output records the trial as failed.
+        `cost` is what the run really cost, if that is not its fidelity's declared cost.
         """
-        return self._finish(trial, **results.outcome(self.problem, result))
+        return self._finish(trial, cost=cost, **results.outcome(self.problem, result))
 
-    def fail(self, trial: Trial | int, reason: object = "") -> Trial:
+    def fail(self, trial: Trial | int, reason: object = "", *, cost: float | None = None) -> Trial:
         """Record that a trial gave no result. Its cost counts, and the search keeps away."""
-        return self._finish(trial, state="failed", reason=str(reason))
+        return self._finish(trial, cost=cost, state="failed", reason=str(reason))
+
+    def add(self, runs: Any, fidelity: str | None = None, **options: Any) -> list[Trial]:
+        """Add runs that were made before, all or none, and return the new trials.
+
+        They cost nothing and count toward the initial design. A run that the study already has
+        is passed over, so adding a table again changes nothing.
+
+        Args:
+            runs: A table's path, a DataFrame, or a dict for each run, with its inputs and outputs.
+            fidelity: Of the runs that have no "fidelity" of their own.
+            options: For a file: `encoding`, `decimal` and `sheet`, as in `Data.read`.
+        """
+        return self._storage.extend(past.trials(self.problem, runs, fidelity, **options))
 
     def _finish(self, trial: Trial | int, **outcome: Any) -> Trial:
+        finished = self._finished(trial, **outcome)
+        if not self._storage.finish(finished):
+            raise InputError(
+                f"Trial {finished.id} has already been told. A result cannot be changed."
+            )
+        return finished
+
+    def _finished(self, trial: Trial | int, cost: float | None = None, **outcome: Any) -> Trial:
+        """The stored trial with this outcome and its final cost, yet to be written."""
         number = trial.id if isinstance(trial, Trial) else trial
         known = isinstance(number, Integral) and abs(number) < 2**63
         stored = self._storage.trial(int(number)) if known else None
@@ -162,15 +190,15 @@ class Study:
                 "unchanged, or that trial's id."
             )
         finished = dataclasses.replace(stored, **outcome)
-        if not self._storage.finish(finished):
-            raise InputError(f"Trial {number} has already been told. A result cannot be changed.")
-        return finished
+        return dataclasses.replace(finished, cost=costs.charged(self.problem, finished, cost))
 
     def run(
         self,
         simulators: Simulator | Mapping[str, Simulator] | Sequence[Simulator],
         budget: float,
         *,
+        workers: int | None = None,
+        executor: Any = None,
         timeout: float | None = None,
         progress: bool = True,
     ) -> "Study":
@@ -182,8 +210,12 @@ class Study:
         Args:
             simulators: One for each fidelity, by name. Each takes a dict of the inputs, and
                 returns what `tell` takes.
+            workers: How many trials run at once, each in a local process. A worker that finishes
+                gets its next trial without waiting for the others.
+            executor: A `concurrent.futures` executor or a Dask client, to run trials on instead.
+                `workers` then defaults to its size.
         """
-        loop.run(self, simulators, budget, timeout, progress)
+        loop.run(self, simulators, budget, workers, executor, timeout, progress)
         return self
 
     def best(self) -> Trial:

@@ -1,0 +1,53 @@
+"""What runs cost: as declared, as reported with a result, or as measured by the clock."""
+
+import math
+from collections.abc import Sequence
+
+from pyromf.errors import InputError
+from pyromf.space import is_number
+from pyromf.study.problem import Problem
+from pyromf.study.trial import Trial, total
+
+_INSTANT = 1e-6  # no run is free, so that a search ends
+
+
+def expected(problem: Problem, trials: Sequence[Trial]) -> list[float]:
+    """The likely cost of the next run at each fidelity: the mean so far, or else the declared.
+
+    Failed runs count only where none is complete, since a crash is often quick.
+    """
+    costs = []
+    for name, declared in problem.fidelities.items():
+        paid = [t for t in trials if t.fidelity == name and t.cost and t.state != "pending"]
+        seen = [t.cost for t in paid if t.state == "complete"] or [t.cost for t in paid]
+        if not seen:
+            costs.append(_INSTANT if problem.timed else declared)
+        else:
+            costs.append(seen[0] if len(set(seen)) == 1 else total([math.fsum(seen) / len(seen)]))
+    return costs
+
+
+def committed(problem: Problem, trials: Sequence[Trial], likely: Sequence[float]) -> list[float]:
+    """What each trial has cost or, if it is pending, is now likely to."""
+    by_name = dict(zip(problem.fidelities, likely, strict=True))
+    return [by_name[t.fidelity] if t.state == "pending" else t.cost for t in trials]
+
+
+def charged(problem: Problem, trial: Trial, reported: float | None) -> float:
+    """What a trial that has just finished costs."""
+    if reported is not None:
+        if not (is_number(reported) and reported > 0):
+            raise InputError(
+                f"The cost of trial {trial.id} is {reported!r}. Give a number above 0."
+            )
+        return float(reported)
+    if not problem.timed:
+        return problem.fidelities[trial.fidelity]
+    if trial.seconds is not None:
+        return max(trial.seconds, _INSTANT)
+    if trial.state == "complete":
+        raise InputError(
+            f"The problem declares no costs, so trial {trial.id} needs one with its result. Give "
+            "its cost, or give each fidelity a cost."
+        )
+    return trial.cost

@@ -1,0 +1,78 @@
+"""Runs that were made outside a study, as its trials."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from pyromf.errors import InputError, unknown
+from pyromf.study import results
+from pyromf.study.problem import Problem
+from pyromf.study.trial import Trial
+from pyromf.tables.runs import read_points
+
+
+def trials(problem: Problem, runs: Any, fidelity: str | None, **options: Any) -> list[Trial]:
+    """Checked trials, not yet numbered. They are already paid for, so they cost nothing."""
+    if isinstance(runs, str | os.PathLike):
+        return from_file(problem, runs, fidelity, **options)
+    if options:
+        raise InputError(f"{', '.join(options)} can be given only with a file's path.")
+    if hasattr(runs, "columns"):
+        runs = runs.to_dict("records")
+    runs = [runs] if isinstance(runs, Mapping) else runs
+    if not (isinstance(runs, list | tuple) and all(isinstance(run, Mapping) for run in runs)):
+        raise InputError("Give a DataFrame, or a dict for each run, with its inputs and outputs.")
+    found = []
+    for row, run in enumerate(runs):
+        try:
+            found.append(_trial(problem, run, run.get("fidelity", fidelity)))
+        except InputError as error:
+            raise InputError(f"runs, row {row}: {error} Nothing was added.") from None
+    return found
+
+
+def from_file(
+    problem: Problem,
+    path: str | os.PathLike[str],
+    fidelity: str | None = None,
+    column: str = "fidelity",
+    **options: Any,
+) -> list[Trial]:
+    """A table's runs. Those that are unfinished or outside the problem are left out, aloud."""
+    names = list(problem.fidelities)
+    if fidelity is not None and fidelity not in names:
+        raise unknown("fidelity", fidelity, names)
+    table, runs = read_points(path, problem.space, problem.outputs, [column], names, **options)
+    levels = table.choices(column, names) if column in table.columns else [None] * len(runs)
+    found = []
+    for index, (run, level) in enumerate(zip(runs, levels, strict=True)):
+        if lacking := [name for name in [*problem.inputs, *problem.outputs] if name not in run]:
+            table.leave_out(index, f"no value for {lacking[0]!r}")
+        elif not (level or fidelity) and len(names) > 1:
+            raise table.error(index, column, f"Give the run's fidelity, one of {names}.")
+        elif fault := _outside(problem, run):
+            table.leave_out(index, fault)
+        else:
+            found.append(_trial(problem, run, level or fidelity))
+    table.account(len(found))
+    return found
+
+
+def _outside(problem: Problem, run: Mapping[str, Any]) -> str | None:
+    point = {}
+    for name, variable in problem.space.variables.items():
+        try:
+            point[name] = variable.check(name, run[name])
+        except InputError:
+            return f"{name!r} is outside its range"
+    return None if problem.admits(point) else "an input constraint is broken"
+
+
+def _trial(problem: Problem, run: Mapping[str, Any], fidelity: Any) -> Trial:
+    if fidelity is None and len(problem.fidelities) > 1:
+        raise InputError(f"Give its fidelity, one of {list(problem.fidelities)}.")
+    name = problem.target if fidelity is None else str(fidelity)
+    if name not in problem.fidelities:
+        raise unknown("fidelity", fidelity, problem.fidelities)
+    x = problem.check({key: run[key] for key in problem.inputs if key in run})
+    return Trial(-1, x, name, 0.0, **results.outcome(problem, run))

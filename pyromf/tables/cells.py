@@ -1,0 +1,72 @@
+"""What one cell means: a name, a number, or no value."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad\x1a"))
+_SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2014": "-", "\u2019": "'"})
+_PLAIN = re.compile(r"[-+]?(?:\d+|(?:0|\d{4,})?\.\d+|\d+\.(?:\d{1,2}|\d{4,}))(?:[eE][-+]?\d+)?")
+# Fortran writes D for E, and drops the letter before an exponent of three digits.
+_EXPONENT = r"(?:[eEdD](?P<power>[-+]?\d+)|(?<=[.,\d]{4})(?P<bare>[-+]\d{3}))?"
+_FORMS = {
+    mark: re.compile(
+        rf"(?P<sign>[-+]?)(?=[{mark}]?\d)"
+        rf"(?P<whole>\d*|[1-9]\d{{0,2}}(?P<gap>[{other} '])\d{{3}}(?:(?P=gap)\d{{3}})*)"
+        rf"(?:[{mark}](?P<part>\d*))?{_EXPONENT}"
+    )
+    for mark, other in (".,", ",.")
+}
+_NO_VALUE = re.compile(
+    r"|-+|\?|\*+|[-+]?(?:nan|inf|infinity)|n/?a|n\.a\.|null|none|missing|fail(?:ed)?|error"
+    r"|#n/a|#nv|#[a-z/0]+[!?]|<na>",
+    re.IGNORECASE,
+)
+FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
+
+
+def tidy(cell: Any) -> str:
+    """A cell's text, without stray spaces or the quote that shields it from a spreadsheet."""
+    text = "" if cell is None else str(cell)
+    text = (text if text.isascii() else text.translate(_INVISIBLE)).strip().strip("\x1a")
+    return text[1:].strip() if text[:1] == "'" and text[1:].startswith(FORMULA_START) else text
+
+
+def fold(name: Any) -> str:
+    """A name without what people vary freely: case, spacing and the spelling of accents."""
+    text = unicodedata.normalize("NFKC", tidy(name)).casefold()
+    return " ".join(text.replace("_", " ").split())
+
+
+def matches(name: Any, among: Sequence[Any]) -> list[int]:
+    """Where a name is in `among`: as it is written, or else in another case or spacing."""
+    for form in (tidy, fold):
+        wanted = form(name)
+        if found := [i for i, each in enumerate(among) if form(each) == wanted]:
+            return found
+    return []
+
+
+def readings(cell: Any) -> dict[str, float]:
+    """The cell's value under each decimal mark with which it is a number. No value is NaN."""
+    if isinstance(cell, int | float) and not isinstance(cell, bool):
+        return dict.fromkeys(".,", float(str(cell)))
+    text = tidy(cell)
+    if _PLAIN.fullmatch(text):
+        return dict.fromkeys("." if "." in text else ".,", float(text))
+    text = re.sub(r"\s", " ", text.translate(_SIGNS))
+    if _NO_VALUE.fullmatch(text):
+        return dict.fromkeys(".,", math.nan)
+    found = {}
+    for mark, form in _FORMS.items():
+        if (match := form.fullmatch(text)) and not (match["bare"] and match["part"] is None):
+            whole, power = re.sub(r"\D", "", match["whole"]), match["power"] or match["bare"] or 0
+            if not (match["gap"] and power):
+                found[mark] = float(f"{match['sign']}0{whole}.{match['part'] or 0}e{power}")
+    return found
+
+
+def is_numeric(cell: Any) -> bool:
+    return any(map(math.isfinite, readings(cell).values()))
