@@ -14,6 +14,7 @@ from functools import partial
 from queue import LifoQueue
 from typing import Any, NamedTuple
 
+import numpy as np
 import psutil
 
 from pyromf import limits
@@ -248,3 +249,8 @@ def _call_within(simulator: Simulator, trial: Trial, timeout: float | None) -> O
     thread.start()
     thread.join(timeout)
     return outcomes[0] if outcomes else Outcome(None, timed_out(timeout), timeout)
+
+
+def on_array(function: Callable[[np.ndarray], Any], x: Point) -> Any:
+    """Call a function that takes the inputs as a 1-D array."""
+    return function(np.array(list(x.values()), dtype=float))
