@@ -9,7 +9,7 @@ from pyromf import problems
 from pyromf.designs import sobol
 from pyromf.errors import InputError
 
-NAMES = [name for name in problems.__all__ if name != "Case"]
+NAMES = [name for name in problems.__all__ if name.islower()]
 
 # Minimisers and minima as their sources print them.
 MINIMA = {
@@ -40,7 +40,7 @@ def test_a_batch_equals_its_points_and_is_finite_up_to_the_bounds(name):
         x = np.vstack([sobol(5, bounds, seed=0), bounds.T])
         with np.errstate(divide="raise", invalid="raise", over="raise"):
             y = function(x)
-        assert y.shape == ((7,) if case.box is None else (7, 2))
+        assert y.shape == ((7,) if case.box is None and "constraints" not in name else (7, 2))
         assert np.isfinite(y).all()
         np.testing.assert_allclose([function(list(point)) for point in x], y, atol=1e-12)
         with pytest.raises(InputError, match="shape"):

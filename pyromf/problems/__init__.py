@@ -1,6 +1,7 @@
 """Test functions, each a `Case`. A real simulator is in `pyromf.problems.wing`."""
 
 from pyromf.problems.case import Case
+from pyromf.problems.local import beachy_constraints, beachy_waves, halves
 from pyromf.problems.objectives import dtlz1, kursawe, one_d, zdt6
 from pyromf.problems.prediction import (
     borehole,
@@ -22,9 +23,13 @@ from pyromf.problems.search import (
     hartmann6,
     trid10,
 )
+from pyromf.problems.uncertain import Korondi
 
 __all__ = [
     "Case",
+    "Korondi",
+    "beachy_constraints",
+    "beachy_waves",
     "borehole",
     "branin",
     "cliff",
@@ -32,6 +37,7 @@ __all__ = [
     "dtlz1",
     "forrester",
     "garland_branin",
+    "halves",
     "hartmann3",
     "hartmann3_useless",
     "hartmann6",
