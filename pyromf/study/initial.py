@@ -39,9 +39,11 @@ def cost_of(problem: Problem, sizes: Sequence[int]) -> float:
 
 
 def default_sizes(problem: Problem, budget: float | None) -> list[int]:
-    """Enough runs to see each input's effect, cut down to half the budget where that is less."""
-    width = len(problem.inputs)
-    runs = 2 * width + 2 if len(problem.fidelities) == 1 else max(3, width // 2 + 2)
+    """Enough runs to see each input's effect, cut down to half the budget where that is less.
+
+    Where there are cheap sources they do that, and the target gets three runs to relate them.
+    """
+    runs = 2 * len(problem.inputs) + 2 if len(problem.fidelities) == 1 else 3
     sizes = _with_cheap(problem, runs)
     while budget is not None and runs > 2 and cost_of(problem, sizes) > budget / 2:
         runs -= 1
