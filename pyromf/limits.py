@@ -1,8 +1,6 @@
 """How much pyromf takes in. Each limit is far above real use; past it, refusal is quick."""
 
 import os
-import stat
-from pathlib import Path
 
 from pyromf.errors import InputError
 
@@ -11,6 +9,7 @@ TABLE_BYTES = 64 * MB
 """Of a table or a solver's output, and of a workbook once unpacked."""
 TEXT_BYTES = 1 * MB
 """Of a study file."""
+FIT_BYTES = 1024 * MB
 LINE = 1 * MB
 HEADER_ROWS = 200
 """Rows that are searched for a header, blank ones aside."""
@@ -30,18 +29,35 @@ def within(count: int, limit: int, what: str, mend: str) -> None:
         raise InputError(f"{what}: more than the limit of {limit:,}. {mend}")
 
 
-def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
-    """A file's content. No more than `limit` bytes are ever read, even from an endless pipe."""
+def check_size(path: str | os.PathLike[str], limit: int) -> int:
+    """A file's size, if it is within `limit`. That of a pipe is 0."""
     try:
-        status = Path(path).stat()
-        size, content = status.st_size, b""
-        if size <= limit:
-            with open(path, "rb") as file:
-                content = file.read(size if stat.S_ISREG(status.st_mode) else limit + 1)
+        size = os.stat(path).st_size
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if max(size, len(content)) > limit:
-        raise InputError(
-            f"{path} is larger than the limit of {limit // MB} MB. Keep only what is needed in it."
-        )
+        raise _unreadable(path, error) from None
+    if size > limit:
+        raise _too_large(path, limit)
+    return size
+
+
+def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
+    """A file's content. Little more than `limit` bytes are ever read, even from an endless pipe."""
+    size = check_size(path, limit)
+    try:
+        with open(path, "rb") as file:
+            content = file.read(size or limit + 1)
+    except OSError as error:
+        raise _unreadable(path, error) from None
+    if len(content) > limit:
+        raise _too_large(path, limit)
     return content
+
+
+def _unreadable(path: str | os.PathLike[str], error: OSError) -> InputError:
+    return InputError(f"Cannot read {path}: {error.strerror}. Check the path.")
+
+
+def _too_large(path: str | os.PathLike[str], limit: int) -> InputError:
+    return InputError(
+        f"{path} is larger than the limit of {limit // MB} MB. Keep only what is needed in it."
+    )

@@ -35,14 +35,17 @@ def from_file(
     problem: Problem,
     path: str | os.PathLike[str],
     fidelity: str | None = None,
-    column: str = "fidelity",
+    column: str | None = None,
     **options: Any,
 ) -> list[Trial]:
     """A table's runs. Those that are unfinished or outside the problem are left out, aloud."""
     names = list(problem.fidelities)
     if fidelity is not None and fidelity not in names:
         raise unknown("fidelity", fidelity, names)
+    named, column = column, column or "fidelity"
     table, runs = read_points(path, problem.space, problem.outputs, [column], names, **options)
+    if named and column not in table.columns:
+        raise InputError(f"{named!r} is neither a column of {path} nor one of {names}. Give one.")
     levels = table.choices(column, names) if column in table.columns else [None] * len(runs)
     found = []
     for index, (run, level) in enumerate(zip(runs, levels, strict=True)):

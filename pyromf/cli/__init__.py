@@ -1,0 +1,192 @@
+"""The `pyromf` command. Each subcommand imports what it needs, so that help comes at once."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import pyromf
+from pyromf.cli.console import note
+from pyromf.errors import FitError, InputError
+
+app = typer.Typer(
+    help="Bayesian surrogates and optimisation for expensive simulators. Start with: pyromf init",
+    add_completion=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+_DEFAULT = Path("study.toml")
+StudyPath = Annotated[Path, Argument(help="The study file.")]
+Encoding = Annotated[str | None, Option(help="The table's encoding, such as cp1250.")]
+Decimal = Annotated[str | None, Option(help="The table's decimal mark: . or ,")]
+Sheet = Annotated[str | None, Option(help="The worksheet to read.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"pyromf {pyromf.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def init(
+    study: Annotated[Path, Argument(help="The file to write, or its folder.")] = _DEFAULT,
+) -> None:
+    """Write a working study.toml, with an example solver."""
+    from pyromf.cli import example
+
+    example.write(study if study.suffix == ".toml" else study / _DEFAULT)
+
+
+@app.command()
+def run(
+    study: StudyPath = _DEFAULT,
+    budget: Annotated[float | None, Option(help="In place of the file's budget.")] = None,
+    workers: Annotated[int | None, Option(help="In place of the file's workers.")] = None,
+) -> None:
+    """Run the study's commands until its budget is spent."""
+    from pyromf.cli import search
+
+    search.run(study, budget, workers)
+
+
+@app.command()
+def ask(
+    study: StudyPath = _DEFAULT,
+    count: Annotated[int, Option("--count", "-n", min=1, help="How many trials.")] = 1,
+) -> None:
+    """Print the next trials as CSV, to run by hand."""
+    from pyromf.cli import by_hand
+
+    by_hand.ask(study, count)
+
+
+@app.command()
+def tell(
+    study: StudyPath,
+    results: Annotated[Path, Argument(help="A table with each trial's id and outputs.")],
+    past: Annotated[
+        bool, Option("--past", help="The table holds earlier runs, with inputs in place of ids.")
+    ] = False,
+    fidelity: Annotated[
+        str | None, Option(help="With --past: the column of fidelities, or the fidelity of all.")
+    ] = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+) -> None:
+    """Record results from a table, all of them or none."""
+    from pyromf.cli import by_hand
+
+    options = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+    if past:
+        by_hand.add(study, results, fidelity, options)
+    elif fidelity is not None:
+        raise InputError("A trial already has its fidelity. Drop --fidelity, or add --past.")
+    else:
+        by_hand.tell(study, results, options)
+
+
+@app.command()
+def status(
+    study: StudyPath = _DEFAULT,
+    csv: Annotated[bool, Option("--csv", help="Print every trial as CSV instead.")] = False,
+) -> None:
+    """Show the cost so far and the best design."""
+    from pyromf.cli import search
+
+    search.status(study, csv)
+
+
+@app.command()
+def report(
+    study: StudyPath = _DEFAULT,
+    out: Annotated[Path | None, Option(help="By default, report.html beside the study.")] = None,
+) -> None:
+    """Write the study as one HTML page."""
+    from pyromf.cli import search
+
+    search.report(study, out or study.with_name("report.html"))
+
+
+@app.command()
+def fit(
+    runs: Annotated[Path, Argument(help="A CSV, TSV or xlsx table with a row for each run.")],
+    inputs: Annotated[list[str], Option(help="The input columns, with commas between.")],
+    output: Annotated[list[str], Option(help="The output column, or several.")],
+    out: Annotated[Path, Option(help="The file to save the fit in.")],
+    fidelity: Annotated[str | None, Option(help="The column of fidelities.")] = None,
+    levels: Annotated[list[str] | None, Option(help="Its values, from cheap to costly.")] = None,
+    model: Annotated[str, Option(help="GP, AR1, NARGP and so on.")] = "Auto",
+    method: Annotated[str, Option(help="svi, map, nuts or hmc.")] = "svi",
+    seed: Annotated[int, Option(min=0, help="The same seed gives the same fit.")] = 0,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+) -> None:
+    """Fit a surrogate to a table of runs."""
+    from pyromf.cli import surrogate
+
+    lists = {"inputs": inputs, "outputs": output, "levels": levels or []}
+    columns = {key: surrogate.split(values) for key, values in lists.items()}
+    options = {"fidelity": fidelity, "encoding": encoding, "decimal": decimal, "sheet": sheet}
+    surrogate.fit(runs, out, model, method, seed, columns | options)
+
+
+@app.command()
+def predict(
+    fitted: Annotated[Path, Argument(help="A saved fit.")],
+    points: Annotated[Path, Argument(help="A table with the fit's input columns.")],
+    fidelity: Annotated[str | None, Option(help="By default, the costliest.")] = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+) -> None:
+    """Print the mean, std and 95% interval at points, as CSV."""
+    from pyromf.cli import surrogate
+
+    options = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+    surrogate.predict(fitted, points, fidelity, options)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status. An error is one line on standard error."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    command = typer.main.get_command(app)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return command.main(arguments, "pyromf", standalone_mode=False) or 0
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except BrokenPipeError:  # as when the output goes to `head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (InputError, FitError, OSError) as error:
+        note(f"error: {error}")
+    except MemoryError:
+        note("error: Out of memory. Use fewer runs or points, or allow more memory.")
+    except Exception as error:
+        if not hasattr(error, "format_message"):  # how Typer's usage errors are known
+            raise
+        note(f"error: {error.format_message()} See pyromf --help.")
+        return 2
+    return 1
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    note(f"warning: {message}")

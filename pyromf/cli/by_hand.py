@@ -1,0 +1,144 @@
+"""`ask` and `tell`, for jobs and experiments that pyromf does not run itself."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyromf import limits
+from pyromf.cli.console import note, print_csv, say
+from pyromf.cli.project import Project
+from pyromf.errors import InputError
+from pyromf.space import Choice, Space
+from pyromf.study.trial import Trial
+from pyromf.tables import Table, read_table
+
+if TYPE_CHECKING:
+    from pyromf.study.study import Study
+
+_ROUNDING = 0.005  # of an input's range: how far a copied value may be from the one asked
+
+
+def ask(path: Path, count: int) -> None:
+    """The trials have no owner, so they stay pending until they are told."""
+    project = Project(path)
+    study, budget = project.open(), project.spec.search.budget
+    blank = [*study.problem.outputs, *["cost"] * study.problem.timed, "reason"]
+    for asked in range(count):
+        if (trial := study._ask(budget, None)) is None:
+            cause = "the budget is spent, or every point has been tried"
+            if not asked:
+                raise InputError(f"There is no trial to ask: {cause}. See pyromf status.")
+            note(f"warning: Only {asked} of {count} trials: {cause}.")
+            break
+        header = [] if asked else [["id", "fidelity", *trial.x, *blank]]
+        print_csv([*header, [trial.id, trial.fidelity, *trial.x.values(), *[None] * len(blank)]])
+
+
+def add(path: Path, runs: Path, fidelity: str | None, options: dict[str, Any]) -> None:
+    project = Project(path)
+    limits.check_size(runs, limits.TABLE_BYTES)
+    study = project.open()
+    from pyromf.study.past import from_file
+
+    which = "fidelity" if fidelity is None or fidelity in study.problem.fidelities else "column"
+    found = from_file(study.problem, runs, **{which: fidelity}, **options)
+    added = len(study._storage.extend(found))
+    known = f"; {len(found) - added} were there already" * (added < len(found))
+    say(f"Added {added} past runs{known}. {study!r}")
+
+
+def tell(path: Path, results: Path, options: dict[str, Any]) -> None:
+    project = Project(path)
+    space, outputs = project.space, project.spec.outputs
+    choices = [each.values for each in space.variables.values() if isinstance(each, Choice)]
+    words = [*project.spec.fidelities, *(value for values in choices for value in values)]
+    optional = ["id", "fidelity", "cost", "reason", *space.variables]
+    table = read_table(results, outputs, (), optional, words=words, **options)
+    if "id" not in table.columns:
+        raise InputError(
+            f"{results} has no column 'id'. Keep the ids that ask printed; or, to add runs that "
+            "the study did not ask for, pass --past."
+        )
+    study = project.open(create=False)
+    finished = _finished(study, table)
+    table.account(len(finished))
+    if not study._storage.finish(*finished):
+        raise InputError("Some of these trials have just been told by another process. Try again.")
+    failed = sum(trial.state == "failed" for trial in finished)
+    say(f"Recorded {len(finished)} results{f' ({failed} failed)' * bool(failed)}. {study!r}")
+
+
+def _finished(study: "Study", table: Table) -> list[Trial]:
+    """Each row's trial with its outcome. The same sheet may be told again as it fills up."""
+    from pyromf.study.results import outcome
+
+    problem, trials, blank = study.problem, study.trials, [""] * len(table.rows)
+    cells = _cells(table, problem.space, list(problem.fidelities))
+    texts = zip(*map(table.text, problem.outputs), strict=True)
+    reasons = table.text("reason") if "reason" in table.columns else blank
+    finished: dict[int, Trial] = {}
+    for index, (row, written, reason) in enumerate(zip(cells, texts, reasons, strict=True)):
+        if not (any(written) or reason):
+            table.leave_out(index, "no result yet")
+            continue
+        if not (row["id"] % 1 == 0 and 0 <= row["id"] < len(trials)):
+            message = "No trial has this id. Keep those that ask printed, or pass --past."
+            raise table.error(index, "id", message)
+        trial, fields = trials[int(row["id"])], outcome(problem, row)
+        if trial.id in finished:
+            raise table.error(index, "id", f"Trial {trial.id} is listed twice. Remove one row.")
+        if name := _differing(problem.space, trial, row):
+            asked = trial.x.get(name, trial.fidelity)
+            message = f"Trial {trial.id} has {asked!r} here. Mend the id, or pass --past."
+            raise table.error(index, name, message)
+        if fields["state"] == "failed":
+            empty = [name for name, text in zip(problem.outputs, written, strict=True) if not text]
+            if not reason and len(empty) == sum(math.isnan(row[k]) for k in problem.outputs):
+                raise table.error(index, empty[0], "Give this output too, or a reason for failure.")
+            fields["reason"] = reason or fields["reason"]
+        if trial.state != "pending":
+            if trial.outputs != fields.get("outputs", {}):
+                message = f"Trial {trial.id} has already been told. A result cannot be changed."
+                raise table.error(index, None, message)
+            table.leave_out(index, "already told")
+            continue
+        cost = row.get("cost", math.nan)
+        try:
+            finished[trial.id] = study._finished(
+                trial, cost=None if math.isnan(cost) else cost, **fields
+            )
+        except InputError as error:
+            raise table.error(index, "cost", error) from None
+    if not finished and "already told" in table.left_out:
+        raise InputError(f"Every result in {table.path} has already been told. Nothing changed.")
+    return list(finished.values())
+
+
+def _cells(table: Table, space: Space, fidelities: list[str]) -> list[dict[str, Any]]:
+    """Each row's numbers and choices, by column."""
+    choices = {k: each.values for k, each in space.variables.items() if isinstance(each, Choice)}
+    choices["fidelity"] = tuple(fidelities)
+    numeric = [name for name in table.columns if name not in choices and name != "reason"]
+    columns = dict(zip(numeric, table.numbers(numeric).T.tolist(), strict=True))
+    columns |= {k: table.choices(k, values) for k, values in choices.items() if k in table.columns}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _differing(space: Space, trial: Trial, row: dict[str, Any]) -> str | None:
+    """A column that shows the row to be about some other run than this trial."""
+    for name, asked in (trial.x | {"fidelity": trial.fidelity}).items():
+        variable, given = space.variables.get(name), row.get(name)
+        if variable is None or isinstance(variable, Choice):
+            if given not in (None, asked):
+                return name
+        elif given is not None and not math.isnan(given):
+            span = np.ptp(*variable.columns(name).values())
+            (centre,) = variable.encode(asked)
+            low, high = (
+                variable.decode(np.array([centre + s * _ROUNDING * span])) for s in (-1, 1)
+            )
+            if not (low <= given <= high or math.isclose(given, asked, rel_tol=1e-6)):
+                return name
+    return None

@@ -1,0 +1,39 @@
+"""What the command prints. Results go to standard output, and all else to standard error."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from pyromf.errors import InputError
+
+
+def plain(text: str) -> str:
+    """One line, in which a solver's message or a name cannot steer the terminal."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def note(text: str) -> None:
+    print(plain(text), file=sys.stderr)
+
+
+def say(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    print(plain(text).encode(encoding, "backslashreplace").decode(encoding))
+
+
+def print_csv(rows: Iterable[Sequence[Any]]) -> None:
+    """In UTF-8, whatever the locale."""
+    from pyromf.tables.writing import to_csv
+
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(encoding="utf-8", errors="replace")
+    print(to_csv(rows), end="", flush=True)
+
+
+def check_target(out: Path, *sources: Path) -> None:
+    """Refuse, before any slow work, a file that cannot be written or must not be."""
+    if out.is_dir() or not out.resolve().parent.is_dir():
+        raise InputError(f"Cannot write {out}. Give a file's name in a folder that exists.")
+    if out.exists() and any(source.exists() and out.samefile(source) for source in sources):
+        raise InputError(f"Writing {out} would destroy what it is made from. Give another --out.")

@@ -1,0 +1,174 @@
+"""The form of study.toml. Reading it imports no torch, so a slip is reported at once."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+
+from pyromf import limits
+from pyromf.errors import InputError, unknown
+from pyromf.space import Choice, Continuous, Integer, Log, is_number
+from pyromf.tables.sheets import decode
+
+VERSION = 1
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+_KEY_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            raise InputError(f"Give a table with the keys {', '.join(cls.model_fields)}.")
+        for key in given:
+            if key not in cls.model_fields:
+                raise unknown("key", key, cls.model_fields)
+        return given
+
+
+class _Input(_Section):
+    low: float | None = None
+    high: float | None = None
+    integer: bool = False
+    log: bool = False
+    choices: list[Any] | None = None
+
+    def variable(self) -> Continuous | Choice:
+        if self.model_fields_set == {"choices"}:
+            return Choice(tuple(self.choices or ()))
+        if self.low is None or self.high is None or self.choices or (self.integer and self.log):
+            raise InputError("Give low and high, with at most one of integer and log; or choices.")
+        return (Integer if self.integer else Log if self.log else Continuous)(self.low, self.high)
+
+
+class Fidelity(_Section):
+    cost: Positive | None = None
+    command: list[str] | None = None
+    templates: dict[str, str] = {}
+    result: str | None = None
+    patterns: dict[str, str] = {}
+    timeout: Positive | None = None
+    environment: dict[str, str] = {}
+
+    @field_validator("command", mode="before")
+    @classmethod
+    def _arguments(cls, given: Any) -> Any:
+        if not (isinstance(given, list) and given):
+            raise InputError('Give a list, such as ["./solver", "{{sweep}}"]. No shell runs it.')
+        return [str(each) if is_number(each) else each for each in given]
+
+
+class Candidates(_Section):
+    path: str
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+
+
+class Search(_Section):
+    budget: Positive | None = None
+    workers: Annotated[int, Field(ge=1, le=limits.WORKERS)] = 1
+    seed: Annotated[int, Field(ge=0)] | None = None
+    initial: Any = None
+    acquisition: str | None = None
+    fidelity_rule: str | None = None
+    reference_point: dict[str, float] | None = None
+    input_constraints: list[str] = []
+    candidates: Candidates | None = None
+    storage: str | None = None
+    folder: str | None = None
+
+    @field_validator("candidates", mode="before")
+    @classmethod
+    def _path_alone(cls, given: Any) -> Any:
+        return {"path": given} if isinstance(given, str) else given
+
+
+class StudyFile(_Section):
+    version: Literal[1] = 1
+    inputs: dict[str, _Input]
+    objectives: dict[str, Literal["min", "max"]]
+    constraints: dict[str, str] = {}
+    fidelities: dict[str, Fidelity] = {}
+    search: Search = Search()
+    model: dict[str, Any] = {}
+    priors: dict[str, Any] = {}
+
+    @field_validator("inputs", mode="before")
+    @classmethod
+    def _short_forms(cls, given: Any) -> Any:
+        """Two numbers are a range, and any other list is choices."""
+
+        def spelt_out(form: Any) -> Any:
+            if not isinstance(form, list):
+                return form
+            pair = len(form) == 2 and all(type(each) in (int, float) for each in form)
+            return {"low": form[0], "high": form[1]} if pair else {"choices": form}
+
+        return {k: spelt_out(v) for k, v in given.items()} if isinstance(given, dict) else given
+
+    @property
+    def outputs(self) -> list[str]:
+        return list(self.objectives | self.constraints)
+
+    def variables(self) -> dict[str, Continuous | Choice]:
+        variables = {}
+        for name, form in self.inputs.items():
+            try:
+                variables[name] = form.variable()
+            except InputError as error:
+                raise InputError(f"inputs.{name}: {error}") from None
+        return variables
+
+
+def read(path: Path) -> StudyFile:
+    if not path.exists():
+        raise InputError(f"There is no {path}. Give a study file, or write one with: pyromf init")
+    content = limits.read_bytes(path, limits.TEXT_BYTES)
+    try:
+        document = _parse(decode(content))
+        if is_number(version := document.get("version")) and version > VERSION:
+            raise InputError(f"Its version is {version}, newer than {VERSION}. Upgrade pyromf.")
+        spec = StudyFile.model_validate(document)
+        spec.variables()
+        return spec
+    except ValidationError as error:
+        raise InputError(f"{path}: {_explain(error)}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    deep = InputError(f"Its nesting is past the limit of {limits.NESTING}. Flatten it.")
+    if re.search(f"(?:{_KEY_PART}){{{limits.NESTING}}}", text):  # which tomllib is slow to read
+        raise deep
+    try:
+        document = tomllib.loads(re.sub(r"\r+\n?", "\n", text).rstrip("\x1a"))
+    except RecursionError:
+        raise deep from None
+    except ValueError as error:
+        hint = " Put text with a backslash in 'single quotes'." * ("\\" in str(error))
+        raise InputError(f"It is not valid TOML: {error}.{hint}") from None
+    level: list[Any] = [document]
+    for _ in range(limits.NESTING + 1):
+        nests = [each for each in level if isinstance(each, dict | list)]
+        level = [v for each in nests for v in (each.values() if isinstance(each, dict) else each)]
+    if level:
+        raise deep
+    return document
+
+
+def _explain(error: ValidationError) -> str:
+    first = error.errors()[0]
+    where = ".".join(map(str, first["loc"]))
+    if first["type"] == "missing":
+        return f"{where} is missing. Add it."
+    if first["type"] == "value_error":
+        return f"{where}: {first['ctx']['error']}".removeprefix(": ")
+    wanted = first["msg"].replace("Input", "It", 1).replace("valid ", "")
+    return f"{where} is {str(first['input'])[:60]!r}. {wanted.replace('dictionary', 'table')}."

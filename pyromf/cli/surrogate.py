@@ -1,0 +1,47 @@
+"""`fit` and `predict`. Tables are checked before torch is imported."""
+
+import csv
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import pyromf
+from pyromf import limits
+from pyromf.cli.console import check_target, print_csv, say
+from pyromf.tables import read_runs, read_table
+
+_FIGURES = ("mean", "std", "lower", "upper")
+
+
+def split(values: list[str]) -> list[str]:
+    """The names in an option's values. One that holds a comma goes in double quotes."""
+    rows = csv.reader((" ".join(value.splitlines()) for value in values), skipinitialspace=True)
+    return [name.strip() for row in rows for name in row if name.strip()]
+
+
+def fit(runs: Path, out: Path, model: str, method: str, seed: int, columns: dict[str, Any]) -> None:
+    check_target(out, runs)
+    arguments = read_runs(runs, **columns)
+    from pyromf.cli.project import model_named
+
+    post = model_named(model)().fit(pyromf.Data(**arguments), method=method, seed=seed)
+    post.save(out)
+    say(f"{post._headline()}. Wrote {out}")
+
+
+def predict(fitted: Path, points: Path, fidelity: str | None, options: dict[str, Any]) -> None:
+    limits.check_size(fitted, limits.FIT_BYTES)
+    limits.check_size(points, limits.TABLE_BYTES)
+    post = pyromf.load(fitted)
+    data = post.data
+    table = read_table(points, data.inputs, **options)
+    x = table.numbers(data.inputs)
+    for index, column in np.argwhere(np.isnan(x))[:1]:
+        raise table.error(index, data.inputs[column], "It has no value. Give every input one.")
+    table.account(len(x))
+    prediction = post.predict(x, fidelity)
+    figures = np.stack([prediction.mean, prediction.std, *prediction.interval(0.95)], -1)
+    prefixes = [f"{name}_" for name in data.outputs] if len(data.outputs) > 1 else [""]
+    header = [*data.inputs, *(prefix + figure for prefix in prefixes for figure in _FIGURES)]
+    print_csv([header, *np.hstack([x, figures.reshape(len(x), -1)]).tolist()])
