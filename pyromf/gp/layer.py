@@ -1,0 +1,170 @@
+"""One layer of a deep Gaussian process, pinned down by its runs and by whitened inducing values.
+
+Stack the layer's runs and its inducing inputs Z, and let L be the Cholesky factor of their joint
+covariance. The runs y and the inducing values u are then
+
+    (y, u) = mean + L (w, v),    with w and v standard normal.
+
+The runs fix w. So v alone is latent, and it is standard normal whatever the kernel and the runs.
+With no runs, this is the whitened sparse layer of Salimbeni and Deisenroth (2017). With no
+inducing inputs, it is exact kriging.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pyromf.gp import gaussian, kernels
+from pyromf.gp.gaussian import Gaussian, with_noise
+from pyromf.gp.trends import Latent
+
+_INDUCING_JITTER = 1e-9  # as a share of the prior variance
+
+
+class Covariance(Protocol):
+    """A prior covariance over points (..., n, inputs), such as a `Latent`."""
+
+    def covariance(self, a: Tensor, b: Tensor) -> Tensor: ...
+
+    def variance(self, x: Tensor) -> Tensor: ...
+
+
+class Runs(NamedTuple):
+    """Inputs (..., n, inputs), outputs (..., n), and noise variances that broadcast with them."""
+
+    x: Tensor
+    y: Tensor
+    noise: Tensor
+
+
+class Inducing(NamedTuple):
+    """Inputs (..., m, inputs), and the whitened values (..., m) there."""
+
+    x: Tensor
+    values: Tensor
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A scalar Gaussian process, given its runs, its inducing values, or both.
+
+    All leading axes broadcast. So several units share one factorisation if the prior has an axis
+    of length 1 where the inducing values have one for the units.
+    """
+
+    prior: Covariance
+    mean: Callable[[Tensor], Tensor | float] = lambda x: 0.0
+    runs: Runs | None = None
+    inducing: Inducing | None = None
+
+    @cached_property
+    def _x(self) -> Tensor:
+        return join([part.x for part in (self.runs, self.inducing) if part], -2)
+
+    @cached_property
+    def _count(self) -> int:
+        return self.runs.x.shape[-2] if self.runs else 0
+
+    @cached_property
+    def _covariance(self) -> Tensor:
+        covariance = self.prior.covariance(self._x, self._x)
+        noises = (
+            [self.runs.noise.expand(*self.runs.noise.shape[:-1], self._count)] if self.runs else []
+        )
+        if self.inducing:
+            noises.append(_INDUCING_JITTER * gaussian.diagonal(covariance)[..., self._count :])
+        return with_noise(covariance, join(noises, -1))
+
+    @cached_property
+    def _factor(self) -> Tensor:
+        return gaussian.cholesky(self._covariance)
+
+    @cached_property
+    def _runs_factor(self) -> Tensor:
+        return self._factor[..., : self._count, : self._count]
+
+    @cached_property
+    def _white(self) -> Tensor:
+        parts = [self.inducing.values] if self.inducing else []
+        if self.runs:
+            residual = self.runs.y - self.mean(self.runs.x)
+            parts.insert(0, gaussian.whiten(self._runs_factor, residual[..., None])[..., 0])
+        return join(parts, -1)
+
+    def is_finite(self) -> bool:
+        """Whether the factorisation worked for every draw."""
+        return bool((self._factor.sum() + self._white.sum()).isfinite())
+
+    def marginal(self) -> dist.Distribution:
+        """The distribution of the runs, with the function integrated out."""
+        assert self.runs
+        mean = torch.zeros_like(self.runs.y) + self.mean(self.runs.x)
+        return Gaussian(mean, self._covariance[..., : self._count, : self._count])
+
+    def held_out(self) -> tuple[Tensor, Tensor]:
+        """Each run less its mean given the layer's other runs, and its variance given them."""
+        assert self.runs
+        return gaussian.leave_one_out(self._runs_factor, self.runs.y - self.mean(self.runs.x))
+
+    def _project(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean at x, and the whitened covariance of x with the runs and inducing values."""
+        cross = gaussian.whiten(self._factor, self.prior.covariance(x, self._x).mT)
+        return self.mean(x) + torch.einsum("...m,...mn->...n", self._white, cross), cross
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance at x (..., n, inputs), each (..., n)."""
+        mean, cross = self._project(x)
+        prior = self.prior.variance(x)
+        return mean, (prior - cross.square().sum(-2)).maximum(1e-14 * prior)
+
+    def __call__(self, x: Tensor, base: Tensor | None = None) -> Tensor:
+        """One function: the mean, plus `base` (...) standard deviations.
+
+        For a standard normal `base`, each point has the right marginal, and the function is
+        continuous and differentiable in x.
+        """
+        if base is None:
+            return self._project(x)[0]
+        mean, variance = self.moments(x)
+        return mean + base[..., None] * variance.sqrt()
+
+    def sample(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """(count, ..., n) joint draws at x."""
+        mean, cross = self._project(x)
+        prior = self.prior.covariance(x, x)
+        covariance = prior - cross.mT @ cross
+        gaussian.diagonal(covariance).add_(1e-13 * gaussian.diagonal(prior))  # above rounding
+        return gaussian.draw(mean, covariance, count, generator)
+
+
+def stationary(
+    kernel: str, lengthscale: Tensor, amplitude: Tensor, trend_scale: Tensor | None = None
+) -> Latent:
+    """A named kernel, about a constant with the prior std `trend_scale`."""
+    covariance = kernels.Covariance([(amplitude.square(), [(kernel, lengthscale, None)])])
+    return Latent(covariance, None if trend_scale is None else trend_scale.square())
+
+
+def join(parts: list[Tensor], axis: int) -> Tensor:
+    """`torch.cat` along the last axis or the one before, broadcasting the axes ahead of it."""
+    if len(parts) == 1:
+        return parts[0]
+    batch = torch.broadcast_shapes(*(part.shape[:axis] for part in parts))
+    return torch.cat([part.expand(*batch, *part.shape[axis:]) for part in parts], axis)
+
+
+def spread_out(x: Tensor, count: int) -> Tensor:
+    """At most `count` rows of x, each the farthest from those before it: inducing inputs."""
+    if len(x) <= count:
+        return x
+    chosen, nearest = [0], (x - x[0]).square().sum(1)
+    for _ in range(count - 1):
+        # Rounded, so that ties on a grid fall the same way in any units.
+        chosen.append(int(nearest.round(decimals=9).argmax()))
+        nearest = nearest.minimum((x - x[chosen[-1]]).square().sum(1))
+    return x[chosen]

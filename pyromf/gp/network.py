@@ -1,0 +1,78 @@
+"""Layers joined into a deep Gaussian process, with one observed layer for each fidelity."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from pyromf.gp.layer import Layer, join
+
+Base = Callable[..., Tensor]
+"""From a shape to fixed standard normal samples: (draws, *shape)."""
+
+
+@dataclass(frozen=True)
+class Units:
+    """A layer with several outputs, each `base` (..., units) stds from its mean."""
+
+    layer: Layer
+    base: Tensor | None = None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """From (..., n, inputs) to (..., n, units)."""
+        return self.layer(x[..., None, :, :] if x.ndim > 2 else x, self.base).mT
+
+
+@dataclass(frozen=True)
+class Network:
+    """A deep model at one batch of draws. A model fills `layers` from cheap to costly.
+
+    Attributes:
+        noise: (..., fidelities), the std of the observation noise.
+        entry: The hidden layers between x and the first observed layer.
+        mappings: From each fidelity's inputs to those of the one below. None are needed if all
+            have the same inputs.
+        base: (..., fidelities): how many stds from its mean each layer lies when it feeds the
+            next. None stands for 0.
+    """
+
+    noise: Tensor
+    entry: Callable[[Tensor], Tensor] = lambda x: x
+    mappings: list[Units] = field(default_factory=list)
+    base: Tensor | None = None
+    layers: list[Layer] = field(default_factory=list)
+
+    def observed(self, fidelities: Sequence[str]) -> dict[str, Layer]:
+        """The layers that have runs, by the name of the site that observes them."""
+        names = [f"y_{name}" for name in fidelities] if len(fidelities) > 1 else ["y"]
+        sites = dict(zip(names, self.layers, strict=True))
+        for name, mapping in zip(fidelities[1:], self.mappings, strict=False):
+            sites[f"mapped_{name}"] = mapping.layer
+        return {site: layer for site, layer in sites.items() if layer.runs and layer.runs.y.numel()}
+
+    def value(self, level: int, inputs: Tensor) -> Tensor:
+        """One layer's function, as the layer above sees it."""
+        return self.layers[level](inputs, None if self.base is None else self.base[..., level])
+
+    def inputs(
+        self, x: Tensor, level: int, value: Callable[[int, Tensor], Tensor] | None = None
+    ) -> Tensor:
+        """What a fidelity's layer is given at x: x, and the `value` there of the layer below."""
+        if level == 0:
+            return self.entry(x)
+        below = self.inputs(self.mappings[level - 1](x) if self.mappings else x, level - 1, value)
+        return join([x.mT, (value or self.value)(level - 1, below)[..., None, :]], -2).mT
+
+
+def base_samples(count: int) -> Base:
+    """Latin hypercube normals with exact mean and variance, the same at every call of this."""
+    generator = torch.Generator().manual_seed(0)
+    levels = torch.special.ndtri((torch.arange(count, dtype=torch.float64) + 0.5) / count)
+    levels /= levels.square().mean().sqrt().clamp(min=1e-300)
+
+    def base(*shape: int) -> Tensor:
+        keys = torch.rand((count, *shape), generator=generator, dtype=torch.float64)
+        return levels[keys.argsort(0)]
+
+    return base

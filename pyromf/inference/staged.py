@@ -1,0 +1,70 @@
+"""Starts for SVI that pass from one density to a larger one: more runs, or more latents."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyromf.inference.density import Density
+from pyromf.inference.laplace import Ellipsoid, laplace
+
+
+@dataclass(frozen=True)
+class Start:
+    """A Gaussian over sites of these shapes, on the real line but not standardised."""
+
+    shapes: Mapping[str, torch.Size]
+    guide: Ellipsoid
+
+    def suits(self, density: Density) -> bool:
+        """Whether the density has each of the sites, at least as large."""
+        return all(
+            site in density.shapes
+            and len(shape) == len(density.shapes[site])
+            and all(old <= new for old, new in zip(shape, density.shapes[site], strict=True))
+            for site, shape in self.shapes.items()
+        )
+
+    def grown(self, density: Density) -> Ellipsoid:
+        """Over all the density's latents. New ones start at their prior, at half its width."""
+        places = density.split(torch.arange(density.size))
+        parts = [places[site][tuple(map(slice, shape))] for site, shape in self.shapes.items()]
+        kept = torch.cat([torch.arange(0), *(part.flatten() for part in parts)])
+        mean, factor = density.loc.clone(), torch.diag(density.scale / 2)
+        mean[kept], factor[kept[:, None], kept] = self.guide.mean, self.guide.factor
+        return Ellipsoid(mean, factor)
+
+    def within(self, density: Density) -> Ellipsoid:
+        """`grown`, in the density's standardised z."""
+        guide = self.grown(density)
+        mean = (guide.mean - density.loc) / density.scale
+        return Ellipsoid(mean, guide.factor / density.scale[:, None])
+
+
+class _Framed(Density):
+    """A density in the whitened coordinates of a Gaussian over its z."""
+
+    def __init__(self, density: Density, frame: Ellipsoid, observations: int) -> None:
+        vars(self).update(vars(density), observations=observations)
+        self.frame = frame
+
+    def __call__(self, z: Tensor) -> Tensor:
+        return super().__call__(self.frame(z))
+
+
+def staged(densities: Sequence[Density]) -> Start:
+    """The Laplace fit of the last density, where each has the data of the one before, and more.
+
+    Each fit is the frame of the next. So the random starts of a stage keep what is settled, and
+    differ only in what the new data is to decide.
+    """
+    first = densities[0]
+    start, seen = Start({}, Ellipsoid(torch.zeros(0), torch.zeros(0, 0))), 0
+    for density in densities if first.size else ():
+        frame = start.within(density) if seen else Ellipsoid(0 * first.loc, torch.eye(first.size))
+        fit = laplace(_Framed(density, frame, density.observations - seen))
+        mean, factor = frame(fit.mean), frame.factor @ fit.factor
+        guide = Ellipsoid(density.loc + density.scale * mean, density.scale[:, None] * factor)
+        start, seen = Start(density.shapes, guide), density.observations
+    return start

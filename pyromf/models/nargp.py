@@ -1,0 +1,176 @@
+"""The nonlinear autoregressive Gaussian process (Perdikaris and others, 2017)."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyromf.data import Data
+from pyromf.gp.kernels import correlation
+from pyromf.gp.layer import Inducing, Layer, stationary
+from pyromf.gp.network import Base, Network, Units
+from pyromf.gp.priors import Parameter, log_normal
+from pyromf.gp.trends import Latent
+from pyromf.handlers import Values
+from pyromf.inference import infer
+from pyromf.inference.density import Density
+from pyromf.inference.result import Inference, Options
+from pyromf.inference.staged import Start, staged
+from pyromf.inference.svi import full_rank
+from pyromf.models.deep import Deep, by_input, of_level, runs_at
+from pyromf.models.shallow import noise_parameter, trend_parameter
+
+_SMOOTH = "squared_exponential"
+
+
+@dataclass(frozen=True)
+class Link:
+    """k([x, f], [x', f']) = k_rho(x, x') (k_f(f, f') + linear^2 f f') + k_delta(x, x').
+
+    The linear term takes f from its `center`. Each parameter has the draws' leading axes.
+    """
+
+    delta: Latent
+    lengthscale: Tensor
+    amplitude: Tensor
+    below_lengthscale: Tensor
+    linear: Tensor | None = None
+    center: Tensor | float = 0.0
+
+    def covariance(self, a: Tensor, b: Tensor) -> Tensor:
+        x, f, other_x, other_f = a[..., :-1], a[..., -1:], b[..., :-1], b[..., -1:]
+        k_f = correlation(_SMOOTH, f, other_f, self.below_lengthscale[..., None])
+        k_f = k_f * self.amplitude[..., None, None].square()
+        if self.linear is not None:
+            product = (f - self.center) * (other_f - self.center).mT
+            k_f = k_f + self.linear[..., None, None].square() * product
+        k_rho = correlation(_SMOOTH, x, other_x, self.lengthscale)
+        return k_rho * k_f + self.delta.covariance(x, other_x)
+
+    def variance(self, a: Tensor) -> Tensor:
+        variance = self.amplitude[..., None].square() + self.delta.variance(a[..., :-1])
+        if self.linear is None:
+            return variance
+        return variance + (self.linear[..., None] * (a[..., -1] - self.center)).square()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class NARGP(Deep):
+    """f_t(x) = g_t(x, f_(t-1)(x)), where g_t is a Gaussian process with the kernel `Link`.
+
+    Each g_t is fitted to the mean of the fidelity below. Predictions pass samples of that
+    fidelity up instead, so they carry its uncertainty. The designs need not be nested.
+
+    Args:
+        kernel: Of the cheapest fidelity and of each k_delta: "squared_exponential" or a Matern.
+        priors: On their `lengthscale`, `amplitude` and `trend_scale`; on `noise`; and on
+            `link_amplitude`, `link_lengthscale` (k_rho) and `below_lengthscale` (k_f).
+    """
+
+    def declare(self, data: Data) -> Sequence[Parameter]:
+        levels, links = {"fidelity": data.fidelities}, {"upper_fidelity": data.fidelities[1:]}
+        upper, usual = (torch.arange(len(data.fidelities)) > 0).double(), self._medians(data)
+        meaning = "distance over which the function, or what is added to the one below, changes"
+        amplitude = log_normal(usual["amplitude"], 1 + upper / 2)
+        parameters = [
+            *by_input("lengthscale", meaning, data, usual["lengthscale"], 1.2 - upper / 2),
+            Parameter("amplitude", amplitude, "std of that, about its trend", "y", levels),
+            noise_parameter(data, levels),
+            trend_parameter(data.scale, levels),
+        ]
+        if len(data.fidelities) == 1:
+            return parameters
+        meaning = "distance over which the link to the fidelity below changes"
+        bend = "change in the fidelity below over which the link bends"
+        amplitude = log_normal(usual["link_amplitude"], 1.5)
+        below = log_normal(usual["below_lengthscale"], 1.0)
+        return [
+            Parameter("link_amplitude", amplitude, "std of the link", "y", links),
+            *by_input(
+                "link_lengthscale", meaning, data, usual["link_lengthscale"], 1.2 * upper[1:]
+            ),
+            Parameter("below_lengthscale", below, bend, "y below", links),
+            *parameters,
+        ]
+
+    def _medians(self, data: Data) -> dict[str, Any]:
+        """Of the default priors. The link is expected to be large, and close to linear."""
+        diagonals = [math.sqrt(len(span)) * span for _, span in data.ranges]
+        return {
+            "lengthscale": [each / 2 for each in diagonals],
+            "amplitude": torch.cat([data.scale[:1], data.scale[1:] / math.e]),
+            "link_amplitude": 3 * data.scale[1:],
+            "link_lengthscale": [8 * each for each in diagonals[1:]],
+            "below_lengthscale": 3 * data.scale[:-1],
+        }
+
+    def _network(self, data: Data, theta: Values, base: Base | None) -> Network:
+        network = Network(
+            theta["noise"],
+            mappings=self._mappings(data, theta, base),
+            base=base and base(len(data.fidelities)),
+        )
+        for t, x in enumerate(data.xs):
+            inducing = self._pinned(data, theta, t, base)
+            inputs = network.inputs(x if inducing is None else torch.cat([x, inducing.x]), t)
+            runs = runs_at(data, t, inputs[..., : len(x), :], theta["noise"][..., t])
+            # An inducing input's last coordinate is tied to the layer below, as a run's is.
+            inducing = inducing and Inducing(inputs[..., len(x) :, :], inducing.values)
+            prior = self._link(data, theta, t) if t else self._delta(data, theta, t)
+            network.layers.append(Layer(prior, partial(self._mean, data, theta, t), runs, inducing))
+        return network
+
+    def _delta(self, data: Data, theta: Values, t: int) -> Latent:
+        length = of_level("lengthscale", data, theta, t)
+        return stationary(
+            self._kernel, length, theta["amplitude"][..., t], theta["trend_scale"][..., t]
+        )
+
+    def _link(self, data: Data, theta: Values, t: int) -> Link:
+        return Link(
+            self._delta(data, theta, t),
+            of_level("link_lengthscale", data, theta, t),
+            theta["link_amplitude"][..., t - 1],
+            theta["below_lengthscale"][..., t - 1],
+        )
+
+    def _mean(self, data: Data, theta: Values, t: int, inputs: Tensor) -> Tensor:
+        return data.center[t]
+
+    def _pinned(self, data: Data, theta: Values, t: int, base: Base | None) -> Inducing | None:
+        """Where a prediction samples fidelity t jointly: at the runs of those above it."""
+        if base is None or t == len(data.xs) - 1:
+            return None
+        x = torch.cat(data.xs[t + 1 :])
+        return Inducing(x, base(len(x)))
+
+    def _mappings(self, data: Data, theta: Values, base: Base | None) -> list[Units]:
+        return []
+
+    def _infer(self, data: Data, options: Options, state: Any) -> Inference:
+        """SVI starts from the shallow model, fitted one fidelity after another."""
+        inducing = self._inducing(data)
+        density = self._density_at(data, inducing)
+        if options.method != "svi" or options.guide not in (None, "full_rank") or not density.size:
+            return infer(density, options)
+        starts = [state]
+        if state is None or not state.suits(density):
+            stages = [
+                self._density_at(data.select(data.level <= t), {}) for t in range(len(data.xs))
+            ]
+            starts = [staged(stages)]
+            if len(stages) > 1 and data.sizes[0] <= 48:  # so few can mislead: try all at once too
+                starts.append(staged(stages[-1:]))
+            options = dataclasses.replace(options, steps=options.steps or 16)
+        fits = [full_rank(density, options, start.grown(density)) for start in starts]
+        fit = max(fits, key=lambda fit: 0.0 if fit.elbo is None else float(fit.elbo[-6:].median()))
+        fit = dataclasses.replace(fit, state=Start(density.shapes, fit.state))
+        return self._refine(data, density, inducing, fit)
+
+    def _refine(self, data: Data, density: Density, inducing: Values, fit: Inference) -> Inference:
+        return fit
