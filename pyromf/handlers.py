@@ -1,6 +1,6 @@
 """Pyro effect handlers: run a program at given values, for many draws at once, in isolation."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -110,14 +110,21 @@ class Replay(Messenger):
         unconstrained: Whether the values are on the real line. If so, each is mapped to its
             site's support, and `log_prob` includes the Jacobian.
         score: Whether to compute `log_prob`.
+        scored: Latent sites whose terms the caller adds itself.
     """
 
     def __init__(
-        self, values: Values, batch: int | None, *, unconstrained: bool = False, score: bool = False
+        self,
+        values: Values,
+        batch: int | None,
+        *,
+        unconstrained: bool = False,
+        score: bool = False,
+        scored: Container[str] = (),
     ) -> None:
         super().__init__()
         self.values, self.batch = values, batch
-        self.unconstrained, self.score = unconstrained, score
+        self.unconstrained, self.score, self.scored = unconstrained, score, scored
         self.recorded: Values = {}
         self.observed: list[dict[str, Any]] = []
         self.log_prob = torch.zeros((), dtype=torch.float64)
@@ -154,7 +161,7 @@ class Replay(Messenger):
         self._add(site, fn, site["value"])
 
     def _add(self, site: dict[str, Any], fn: Distribution, value: Tensor) -> None:
-        if self.score:
+        if self.score and site["name"] not in self.scored:
             self._total(scale_and_mask(fn.log_prob(value), site["scale"], site["mask"]))
 
     def _total(self, term: Tensor) -> None:
@@ -183,7 +190,7 @@ def per_draw(fn: Callable[..., Tensor], *args: Any) -> Tensor:
         return fn(*args)
 
     def one(values: Values) -> tuple[Tensor, Tensor, Values]:
-        inner = Replay(values, None, unconstrained=outer.unconstrained, score=outer.score)
+        inner = Replay(values, None, unconstrained=outer.unconstrained, score=outer.score, scored=outer.scored)
         with poutine.block(), inner:
             result = fn(*args)
         return result, inner.log_prob, inner.recorded

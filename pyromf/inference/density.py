@@ -75,7 +75,30 @@ class Density:
             for site in sites
             if site["is_observed"] and not is_deterministic(site)
         )
+        self._find_standard()
         self.chunk = max(1, _BATCH_ENTRIES // max(self.observations, 16) ** 2)
+
+    def _find_standard(self) -> None:
+        """Find the sites that are standard normal in z, to score them all in one operation.
+
+        Those have a normal or log-normal prior that is the same object each time the program
+        runs, and so depends on nothing.
+        """
+        with poutine.block():
+            again = poutine.trace(poutine.replay(self.program, self.trace)).get_trace().nodes
+        self._standard = {
+            name
+            for name in self.shapes
+            if (site := self.trace.nodes[name])["fn"] is again[name]["fn"]
+            and type(unwrapped(site["fn"])) in (dist.Normal, dist.LogNormal)
+            and site["mask"] is None
+            and isinstance(site["scale"], float)
+            and site["scale"] == 1
+        }
+        standard = torch.tensor([name in self._standard for name in self.shapes], dtype=torch.bool)
+        standard = standard.repeat_interleave(torch.tensor(self._sizes, dtype=torch.long))
+        self._weights = -0.5 * standard.double()
+        self._constant = torch.where(standard, -0.5 * math.log(2 * math.pi), self.scale.log()).sum()
 
     def split(self, flat: Tensor) -> Values:
         """A flat vector, or a batch of them, by site."""
@@ -87,7 +110,8 @@ class Density:
 
     def _run(self, z: Tensor, score: bool) -> Replay:
         free = self.split(torch.addcmul(self.loc, self.scale, z))
-        with poutine.block(), Replay(free, len(z), unconstrained=True, score=score) as replay:
+        replay = Replay(free, len(z), unconstrained=True, score=score, scored=self._standard)
+        with poutine.block(), replay:
             if self.broadcasts:
                 self.program()
             else:
@@ -100,7 +124,7 @@ class Density:
 
     def __call__(self, z: Tensor) -> Tensor:
         """(draws,) log densities, differentiable in z."""
-        return self._run(z, True).log_prob + self.log_volume
+        return self._run(z, True).log_prob + torch.addmv(self._constant, z * z, self._weights)
 
     def values(self, z: Tensor) -> Tensor:
         """Log densities alone; -inf where the program fails numerically."""
