@@ -57,7 +57,7 @@ class Blend(Exact):
         x, y, sources, doubts = (theta[f"_galerkin_{name}"][0] for name in _RUNS)
         settings = int(theta["degree"][0]), float(theta["ridge"][0])
         self.galerkin = Galerkin(x, y, sources, doubts, *settings, *theta["bandwidth"][0].tolist())
-        self.parts, self.data = parts, data
+        self._parts, self.data = parts, data
         self._known: tuple[Tensor, Blended, Tensor] | None = None
         *latents, remainder = (part.latents[0] for part in parts)
         process = Process(
@@ -80,13 +80,13 @@ class Blend(Exact):
         """The blend and each fidelity's noise. One prediction asks for them many times."""
         known = self._known
         if known is None or known[0] is not x:
-            noise = torch.cat([part.noise(x) for part in self.parts], -1)  # type: ignore[operator]
+            noise = torch.cat([part.noise(x) for part in self._parts], -1)  # type: ignore[operator]
             known = self._known = x, self.galerkin(to_unit(x, self.data)), noise
         return known[1:]
 
     def _mixing(self, x: Tensor) -> Tensor:
         target = torch.nn.functional.pad(self._at(x)[0].weights, (0, 1), value=1.0)
-        sources = torch.eye(len(self.parts), dtype=x.dtype)[:-1].expand(len(x), -1, -1)
+        sources = torch.eye(len(self._parts), dtype=x.dtype)[:-1].expand(len(x), -1, -1)
         return torch.cat([sources, target[:, None]], 1)
 
     def dominance(self, x: Tensor) -> Tensor:

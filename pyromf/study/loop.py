@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing, suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from tqdm.auto import tqdm
@@ -39,6 +40,7 @@ def run(
     commands = {name: each for name, each in by_name.items() if isinstance(each, Command)}
     for command in commands.values():
         example = study.problem.space.decode(study.problem.space.bounds[:, 0])
+        example |= study.problem.sampling.rows[0] if study.problem.sampling else {}
         command._check(example, study.problem.outputs, local=executor is None)
     runner = runner_for(list(by_name.values()), workers, executor, timeout)
     layout = "{bar} cost {n:g} of {total:g} [{elapsed}{postfix}]"
@@ -59,7 +61,8 @@ def run(
                 if len(running) < runner.slots():
                     trial = study._storage.adopt(owner)
                     if trial := trial or (None if spent else study._ask(budget, owner)):
-                        running[runner.submit(by_name[trial.fidelity], trial)] = trial
+                        simulator = _whole_trial(study.problem, by_name[trial.fidelity], trial)
+                        running[runner.submit(simulator, trial)] = trial
                         continue
                     spent = True
                 if not running:
@@ -69,13 +72,22 @@ def run(
             _salvage(study, running)
 
 
+def _whole_trial(problem: Problem, simulator: Simulator, trial: Trial) -> Simulator:
+    """The simulator; or with uncertain parameters, one that runs their whole sample."""
+    if problem.sampling is None:
+        return simulator
+    from pyromf.study.sampling import run_sample
+
+    return partial(run_sample, simulator, trial, problem.sampling.rows)
+
+
 def _record(study: "Study", trial: Trial, outcome: Outcome) -> None:
     """Store an outcome. A result of the wrong form would recur, so it also stops the search."""
     fields: dict[str, Any] = {"state": "failed", "reason": outcome.reason}
     fault = None
     if outcome.reason is None:
         try:
-            fields = results.outcome(study.problem, outcome.result)
+            fields = results.outcome(study.problem, study.problem.condense(outcome.result))
         except InputError as error:
             fields["reason"], fault = f"{error} The simulator returned {outcome.result!r}.", error
     # If someone has told this trial meanwhile, their result stands.
@@ -96,7 +108,7 @@ def _show(bar: Any, study: "Study", budget: float) -> None:
     trials = study._storage.trials()
     bar.n = min(budget, total(trial.cost for trial in trials if trial.state != "pending"))
     failures = sum(trial.state == "failed" for trial in trials)
-    standing = results.standing(study.problem, trials)
+    standing = study._standing()
     bar.set_postfix_str(f"{standing}, {failures} failed" if failures else standing)
 
 

@@ -1,6 +1,7 @@
 """From the trials so far to the next run: fit, condition on what is under way, and ask the rule."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,12 @@ from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial
 
 _OPTIONS = Options("svi", draws=32)
-_GROWTH = 1.15  # a fit starts afresh when any fidelity's runs have grown by this factor
 
 
 class Planner:
     """Chooses runs for one problem. It keeps the last fit, to reuse it or to start from it."""
+
+    growth = 1.15  # a fit starts afresh when any fidelity's runs have grown by this factor
 
     def __init__(
         self, problem: Problem, goal: Goal, model: Model, criterion: Criterion, rule: Rule
@@ -71,7 +73,7 @@ class Planner:
         if last is not None and last.data.sizes == data.sizes and last.data.y.equal(data.y):
             return last
         grown = (
-            new >= _GROWTH * old for new, old in zip(data.sizes, self._cold_sizes, strict=False)
+            new >= self.growth * old for new, old in zip(data.sizes, self._cold_sizes, strict=False)
         )
         state = None if last is None or any(grown) else last._inference.state
         if state is None:
@@ -79,35 +81,53 @@ class Planner:
         self._last = self.model._fit(data, _OPTIONS, seed, state)
         return self._last
 
+    def smoothed(self, trials: list[Trial], seed: int) -> list[Trial]:
+        """The trials to rank. A noisy search's target runs take the model's mean as outputs."""
+        runs = self._by_level(trials, "complete")[-1]
+        if not (self.model._noisy_search and runs):
+            return trials
+        fit = self.model._fit(self.data(trials), _OPTIONS, seed)
+        means = fit.predict(fit.data.xs[-1]).mean.reshape(len(runs), -1).tolist()
+        outputs = (dict(zip(self.problem.outputs, row, strict=True)) for row in means)
+        judged = {run.id: replace(run, outputs=y) for run, y in zip(runs, outputs, strict=True)}
+        return [judged.get(trial.id, trial) for trial in trials]
+
     def next(
         self, trials: Sequence[Trial], levels: Sequence[int], rng: np.random.Generator
     ) -> tuple[Point, int] | None:
         """The next point, and one of `levels` to run it at. None if no new point is left."""
-        problem, target = self.problem, len(self.problem.fidelities) - 1
+        if (search := self.search(trials, levels, rng)) is None:
+            choice = self._explore(self._visited(trials), rng)
+        else:
+            with torch.enable_grad():
+                choice = self.rule(search)
+            if choice is not None and choice[1] not in search.levels:
+                raise InputError(
+                    f"The rule chose fidelity {choice[1]}. Choose among search.levels."
+                )
+        return choice and (self.problem.point(choice[0]), choice[1])
+
+    def search(
+        self, trials: Sequence[Trial], levels: Sequence[int], rng: np.random.Generator
+    ) -> Search | None:
+        """What a rule decides from. None while no run at the target is complete."""
+        problem, visited = self.problem, self._visited(trials)
+        if not len(visited.worked[-1]):
+            return None
+        fit = self._fit(trials, int(rng.integers(2**31)))
+        posterior, front = self._informed(fit, self._points(trials, "pending"), visited.failed)
+        costs = expected(problem, trials)
+        usable = [level for level in levels if len(visited.worked[level])]
+        if _cheap_streak(trials, problem.target) >= 10 + 5 * len(problem.inputs):
+            usable = [len(costs) - 1]
+        return Search(posterior, self.goal, self.criterion, costs, usable, front, visited, rng)
+
+    def _visited(self, trials: Sequence[Trial]) -> Visited:
         pending, worked, failed = (
             self._points(trials, s) for s in ("pending", "complete", "failed")
         )
         tried = [torch.cat(each) for each in zip(pending, worked, failed, strict=True)]
-        visited = Visited(problem.domain, tried, worked, failed, self.model._noisy_search)
-        if not len(worked[target]):
-            choice = self._explore(visited, rng)
-        else:
-            fit = self._fit(trials, int(rng.integers(2**31)))
-            posterior, front = self._informed(fit, pending, failed)
-            costs = expected(problem, trials)
-            usable = [level for level in levels if len(worked[level])]
-            if _cheap_streak(trials, problem.target) >= 10 + 5 * len(problem.inputs):
-                usable = [target]
-            search = Search(
-                posterior, self.goal, self.criterion, costs, usable, front, visited, rng
-            )
-            with torch.enable_grad():
-                choice = self.rule(search)
-            if choice is not None and choice[1] not in usable:
-                raise InputError(
-                    f"The rule chose fidelity {choice[1]}. Choose among search.levels."
-                )
-        return choice and (problem.point(choice[0]), choice[1])
+        return Visited(self.problem.domain, tried, worked, failed, self.model._noisy_search)
 
     def _explore(self, visited: Visited, rng: np.random.Generator) -> tuple[Tensor, int] | None:
         """With nothing to fit, run the target as far as can be from where it has been tried."""
@@ -119,7 +139,7 @@ class Planner:
         return (x[0], len(visited.tried) - 1) if len(x) else None
 
     def _informed(
-        self, fit: Posterior, pending: list[Tensor], failed: list[Tensor]
+        self, fit: Posterior, pending: list[Tensor], failed: Sequence[Tensor]
     ) -> tuple[Posterior, Tensor]:
         """The posterior to search on, and the objectives of the feasible target runs.
 
@@ -134,15 +154,12 @@ class Planner:
                 2, -1, count
             )
 
-        worse = torch.zeros(count, dtype=torch.float64)
-        for output, sign in reversed(list(zip(goal.output, goal.sign, strict=True))):
-            worse[output] = sign  # where an objective is also limited, its own sense wins
         data = fit.data if self.model._noisy_search else fit.reinterpolate().data
         believed = [moments(x, level)[0] for level, x in enumerate(pending)]
         for level, x in enumerate(failed):
             mean, std = moments(x, level)
             data = data.extend(level, pending[level], believed[level])
-            data = data.extend(level, x, mean + worse * std)
+            data = data.extend(level, x, mean + self.problem.worse * std)
         # The incumbent has the model's value, not a lucky draw of noise; but it was seen feasible.
         smooth = torch.cat([moments(fit.data.xs[-1], -1)[0], believed[-1]])
         seen = torch.cat([fit.data.ys[-1].reshape(-1, count), believed[-1]])

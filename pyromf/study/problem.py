@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
@@ -14,7 +14,10 @@ from pyromf.arrays import numbers
 from pyromf.errors import InputError, unknown
 from pyromf.formula import Formula
 from pyromf.space import Point, Space, distinct, is_number
-from pyromf.study.trial import Trial
+from pyromf.study.trial import Trial, total
+
+if TYPE_CHECKING:
+    from pyromf.study.sampling import Sampling
 
 RESERVED = ("id", "fidelity", "state", "cost", "spent", "feasible", "reason", "seconds")
 """The columns that a study's table has besides the inputs and outputs."""
@@ -35,7 +38,13 @@ class Problem:
             text, such as "width * height <= 40", or a function from the inputs to True or False.
         candidates: The only points that may be run: a table, rows in the order of the inputs,
             or dicts.
+        uncertain: Parameters that the design does not control, each with its `scipy.stats`
+            distribution. A trial then calls the simulator `samples` times, and pays for each.
+        risk: What a trial then reports, for every output or by name: "mean" (the default), "std",
+            "variance", ("quantile", level) or ("superquantile", level), of the tail that is worse.
     """
+
+    _optimises: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -46,10 +55,15 @@ class Problem:
         *,
         input_constraints: Any = None,
         candidates: Any = None,
+        uncertain: Mapping[str, Any] | None = None,
+        risk: Any = None,
+        samples: int | None = None,
     ) -> None:
         self.space = Space(inputs)
         self.inputs = _by_name("inputs", inputs, '{"sweep": (0.0, 30.0)}')
-        self.objectives = _by_name("objectives", objectives, '{"drag": "min"}')
+        self.objectives = (
+            _by_name("objectives", objectives, '{"drag": "min"}') if self._optimises else {}
+        )
         self.constraints = (
             _by_name("constraints", constraints, '{"lift": ">= 0.5"}') if constraints else {}
         )
@@ -63,6 +77,14 @@ class Problem:
                     f"and from {', '.join(RESERVED)}. Choose another."
                 )
         self.goal = self._goal()
+        self.worse = torch.zeros(len(self.outputs), dtype=torch.float64)  # each output's bad side
+        for output, sign in reversed(list(zip(self.goal.output, self.goal.sign, strict=True))):
+            self.worse[output] = sign  # where an objective is also limited, its own sense wins
+        self.sampling = self._sampling(uncertain, risk, samples)
+        self._call_costs = self.fidelities
+        if self.sampling:  # from here on, a fidelity's cost is that of a whole trial
+            calls = self.sampling.count
+            self.fidelities = {name: total([calls * c]) for name, c in self.fidelities.items()}
         self.input_constraints = _conditions(input_constraints, self.space)
         self.candidates = None if candidates is None else self._pool(candidates)
         pool = torch.as_tensor(self.space.encode(self.candidates)) if self.candidates else None
@@ -102,6 +124,26 @@ class Problem:
             terms.append((sign, -sign * float(match[2])))
         output = [self.outputs.index(name) for name in [*self.objectives, *self.constraints]]
         return Goal(len(self.objectives), output, *torch.tensor(terms, dtype=torch.float64).T)
+
+    def _sampling(self, uncertain: Any, risk: Any, samples: int | None) -> "Sampling | None":
+        if uncertain is None:
+            if risk is not None or samples is not None:
+                raise InputError("risk and samples need uncertain parameters. Give uncertain=.")
+            return None
+        from pyromf.study.sampling import Sampling
+
+        uncertain = _by_name("uncertain", uncertain, '{"mach": scipy.stats.norm(0.78, 0.01)}')
+        if taken := [name for name in uncertain if name in [*self.inputs, *self.outputs]]:
+            raise InputError(
+                f"{taken[0]!r} is both uncertain and an input or output. To scatter an input, "
+                "declare its error under another name, and add the two in the simulator."
+            )
+        signs = self.worse.tolist()
+        return Sampling(uncertain, risk, samples, dict(zip(self.outputs, signs, strict=True)))
+
+    def condense(self, result: Any) -> Any:
+        """A trial's result as it is; or with uncertain parameters, its calls' results as risks."""
+        return self.sampling.condense(result, self.read) if self.sampling else result
 
     def _pool(self, candidates: Any) -> list[Point]:
         if hasattr(candidates, "columns"):
@@ -167,12 +209,15 @@ class Problem:
             "inputs": [[name, each.describe()] for name, each in self.space.variables.items()],
             "objectives": [list(pair) for pair in self.objectives.items()],
             "constraints": [[k, "<=" if a > 0 else ">=", -b / a] for k, (a, b) in limits],
-            "fidelities": [[k, None if self.timed else c] for k, c in self.fidelities.items()],
+            "fidelities": [[k, None if self.timed else c] for k, c in self._call_costs.items()],
+            **(self.sampling.describe() if self.sampling else {}),
         }
 
     def __repr__(self) -> str:
         parts = {name: getattr(self, name) for name in ("inputs", "objectives", "constraints")}
-        parts["fidelities"] = list(self.fidelities) if self.timed else self.fidelities
+        parts["fidelities"] = list(self.fidelities) if self.timed else self._call_costs
+        if self.sampling:
+            parts |= {"uncertain": self.sampling.variables.names, "risk": self.sampling.risk}
         return f"Problem({', '.join(f'{name}={part}' for name, part in parts.items())})"
 
 

@@ -60,12 +60,8 @@ class Study:
         if not isinstance(problem, Problem):
             raise InputError("A Study's first argument is a pyromf.Problem.")
         self.problem = problem
-        if model is None:
-            model = (GP if len(problem.fidelities) == 1 else AR1)(kernel="matern52")
         self._goal = problem.goal.with_reference(reference_point, list(problem.objectives))
-        criterion = criterion_for(acquisition, self._goal, model)
-        rule = rule_for(fidelity_rule, self._goal, model, criterion)
-        self._planner = Planner(problem, self._goal, model, criterion, rule)
+        self._planner = self._plan(model, acquisition, fidelity_rule)
         self._initial = start.given_sizes(problem, initial)
         seed = secrets.randbits(32) if seed is None else whole("seed", seed, 0)
         self._storage = Storage(storage)
@@ -79,6 +75,13 @@ class Study:
                 )
         self.seed: int = self._storage.setting("seed", seed)
         self._design: list[list[Point]] | None = None
+
+    def _plan(self, model: Model | None, acquisition: Any, fidelity_rule: Any) -> Planner:
+        if model is None:
+            model = (GP if len(self.problem.fidelities) == 1 else AR1)(kernel="matern52")
+        criterion = criterion_for(acquisition, self._goal, model)
+        rule = rule_for(fidelity_rule, self._goal, model, criterion)
+        return Planner(self.problem, self._goal, model, criterion, rule)
 
     @property
     def trials(self) -> list[Trial]:
@@ -144,13 +147,20 @@ class Study:
                 return dict(next(x for x in self._design[level] if x not in done)), level
         return None
 
+    def calls(self, trial: Trial) -> list[Point]:
+        """What to give the simulator: the trial's inputs, with each row of any uncertain sample."""
+        sampling = self.problem.sampling
+        return [trial.x | row for row in (sampling.rows if sampling else [{}])]
+
     def tell(self, trial: Trial | int, result: Any, *, cost: float | None = None) -> Trial:
         """Record a result: a dict by output, or the values of the objectives, then constraints.
 
         It is on disk when this returns. A NaN or infinite output records the trial as failed.
-        `cost` is what the run really cost, if that is not its fidelity's declared cost.
+        `cost` is what the run really cost, if that is not its fidelity's declared cost. With
+        uncertain parameters, give a list with the result of each of the trial's `calls`.
         """
-        return self._finish(trial, cost=cost, **results.outcome(self.problem, result))
+        outcome = results.outcome(self.problem, self.problem.condense(result))
+        return self._finish(trial, cost=cost, **outcome)
 
     def fail(self, trial: Trial | int, reason: object = "", *, cost: float | None = None) -> Trial:
         """Record that a trial gave no result. Its cost counts, and the search keeps away."""
@@ -219,12 +229,22 @@ class Study:
         return self
 
     def best(self) -> Trial:
-        """The feasible run at the target fidelity with the best objective."""
-        return results.best(self.problem, self.trials)
+        """The feasible run at the target fidelity with the best objective.
+
+        With a model for noisy simulators, runs are judged by its mean, and not by their luck.
+        """
+        return self.trials[results.best(self.problem, self._judged()).id]
 
     def pareto(self) -> list[Trial]:
         """The feasible runs at the target fidelity that no other beats in every objective."""
-        return results.pareto(self.problem, self.trials)
+        front, trials = results.pareto(self.problem, self._judged()), self.trials
+        return [trials[trial.id] for trial in front]
+
+    def _judged(self) -> list[Trial]:
+        return self._planner.smoothed(self.trials, self.seed)
+
+    def _standing(self) -> str:
+        return results.standing(self.problem, self._storage.trials())
 
     def hypervolume(self) -> "pd.Series":
         """The hypervolume of the Pareto front after each trial, indexed by the cost spent."""

@@ -1,0 +1,128 @@
+"""What `map_feasible` returns."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyromf import designs
+from pyromf.acquisition.criteria import log_below
+from pyromf.arrays import points
+from pyromf.errors import InputError, whole
+from pyromf.handlers import generator_for
+from pyromf.posterior.posterior import Posterior
+from pyromf.risk.measures import check_level
+from pyromf.risk.variables import Variables
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+    from pyromf.study.feasible import BoundaryStudy
+
+_JOINT_POINTS, _JOINT_DRAWS = 400, 1024
+
+
+class FailureProbability(NamedTuple):
+    """The posterior mean of the probability that some constraint fails, and a credible interval."""
+
+    mean: float
+    lower: float
+    upper: float
+
+
+class FeasibleRegion:
+    """A posterior over where all constraints hold. It follows its study, if that is run further.
+
+    Attributes:
+        study: The study, which holds the runs.
+    """
+
+    def __init__(self, study: "BoundaryStudy") -> None:
+        self.study = study
+        self._fitted: tuple[int, list[Posterior]] = -1, []
+
+    @property
+    def cost(self) -> float:
+        return self.study.cost
+
+    @property
+    def history(self) -> "pd.DataFrame":
+        """A row for each run."""
+        return self.study.to_dataframe()
+
+    @property
+    def posteriors(self) -> list[Posterior]:
+        """The fit of each simulator's constraints."""
+        complete = sum(trial.state == "complete" for trial in self.study._storage.trials())
+        if self._fitted[0] != complete:
+            self._fitted = complete, self.study._fits()
+        return self._fitted[1]
+
+    def probability(self, x: Any) -> np.ndarray:
+        """(n,): the probability that every constraint holds at each point of x (n, inputs)."""
+        return self._holds(self._encoded(x)).numpy()
+
+    def failure_probability(
+        self, distributions: Any, level: float = 0.95, *, samples: int = 2**14, seed: int | None = 0
+    ) -> FailureProbability:
+        """The probability that random inputs break a constraint.
+
+        The interval counts doubt about the boundary, by joint draws of the constraints, and the
+        error of the sample. Outside the bounds the model extrapolates, and the interval widens.
+
+        Args:
+            distributions: One from `scipy.stats` for each input, in order. They are independent.
+            level: The posterior mass of the interval.
+            samples: Of the inputs. To resolve a probability p, take at least 100 / p.
+        """
+        level, names = check_level(level), list(self.study.problem.inputs)
+        if isinstance(distributions, Mapping) and set(distributions) == set(names):
+            distributions = [distributions[name] for name in names]
+        variables = Variables(distributions)
+        if variables.named or len(variables) != len(names):
+            raise InputError(f"Give one distribution for each of the inputs {names}.")
+        generator, rng = generator_for(seed), np.random.default_rng(seed)
+        x = self._encoded(
+            variables.at(designs.sobol(whole("samples", samples), len(names), seed=rng))
+        )
+        fails = 1 - self._holds(x).numpy()
+        mean = float(fails.mean())
+        # Only points in doubt can differ between draws. A weighted few stand for them all.
+        doubt = np.sqrt(fails * (1 - fails)) + 1e-100
+        picks = rng.choice(samples, _JOINT_POINTS, p=doubt / doubt.sum())
+        rows, repeats = np.unique(picks, return_counts=True)
+        weights = repeats / _JOINT_POINTS * doubt.mean() / doubt[rows]
+        broken = np.zeros((_JOINT_DRAWS, len(rows)), bool)
+        for fit in self.posteriors:
+            draws = fit._sample(x[rows], len(fit.data.fidelities) - 1, _JOINT_DRAWS, generator)
+            broken |= (draws > 0).any(-1).numpy()
+        shares = (mean + (broken - fails[rows]) @ weights).clip(0, 1)
+        shares = rng.beta(samples * shares + 0.5, samples * (1 - shares) + 0.5)
+        lower, upper = np.quantile(shares, [(1 - level) / 2, (1 + level) / 2]).tolist()
+        return FailureProbability(mean, min(lower, mean), max(upper, mean))
+
+    def plot(self, along: Any = None, *, at: Any = None, ax: "Axes | None" = None) -> "Axes":
+        """The probability along one input or over two. See `plots.feasible_region`."""
+        from pyromf.plots.feasible import feasible_region
+
+        return feasible_region(self, along, at=at, ax=ax)
+
+    def _encoded(self, x: Any) -> Tensor:
+        space = self.study.problem.space
+        names = list(space.variables)
+        rows = points(x, len(names), names).tolist()
+        return torch.as_tensor(space.encode([dict(zip(names, row, strict=True)) for row in rows]))
+
+    def _holds(self, x: Tensor) -> Tensor:
+        chance = x.new_ones(len(x))
+        with torch.no_grad():
+            for fit in self.posteriors:
+                for rows, mixture in fit._chunks(x, [len(fit.data.fidelities) - 1]):
+                    chance[rows] *= log_below(mixture, 0.0).exp().mean(0)
+        return chance.clamp(0, 1)
+
+    def __repr__(self) -> str:
+        return f"FeasibleRegion({self.study!r})"
