@@ -10,6 +10,8 @@ from pyromf.acquisition.criteria import (
     wb2s,
     with_expected_violation,
 )
+from pyromf.acquisition.effectiveness import expected_effectiveness
+from pyromf.acquisition.feasibility import log_eff
 from pyromf.acquisition.hypervolume import hvi_lcb, log_ehvi, log_ehvi_kde
 from pyromf.acquisition.predictive import Predictive
 from pyromf.acquisition.rules import sevr
@@ -21,7 +23,9 @@ __all__ = [
     "confidence_bound",
     "ei_per_cost",
     "every_fidelity",
+    "expected_effectiveness",
     "hvi_lcb",
+    "log_eff",
     "log_ehvi",
     "log_ehvi_kde",
     "log_ei",

@@ -7,7 +7,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from pyromf.acquisition import costs, criteria, hypervolume, rules
+from pyromf.acquisition import costs, criteria, effectiveness, hypervolume, rules
 from pyromf.acquisition.predictive import Criterion, Predictive
 from pyromf.acquisition.search import Goal, Rule
 from pyromf.errors import InputError, unknown
@@ -32,15 +32,17 @@ RULES: dict[str, Rule] = {
     "ei_per_cost": costs.ei_per_cost,
     "step_or_stop": costs.step_or_stop,
     "every_fidelity": costs.every_fidelity,
+    "ee": effectiveness.expected_effectiveness,
 }
 _ALSO = {
     "ucb": "lcb",
     "confidence_bound": "lcb",
     "expected_violation": "ev",
+    "expected_effectiveness": "ee",
     "sos": "step_or_stop",
     "all": "every_fidelity",
 }
-_DIVIDE_BY_COST = (costs.ei_per_cost, costs.step_or_stop)
+_DIVIDE_BY_COST = (costs.ei_per_cost, costs.step_or_stop, effectiveness.expected_effectiveness)
 _NOT_LOG_GAINS = (
     criteria.confidence_bound,
     criteria.thompson,
@@ -78,6 +80,11 @@ def rule_for(
             f"The fidelity_rule {rule.__name__!r} divides an expected gain by a cost, and this "
             f"acquisition is not one. Use {'ei' if goal.objectives == 1 else 'ehvi'!r}, or the "
             "rule 'sevr' or 'every_fidelity'."
+        )
+    if rule is RULES["ee"] and not getattr(model, "_dominance", False):
+        raise InputError(
+            "The fidelity_rule 'ee' needs a model that gives dominance. Use model=LGMF(), or the "
+            "rule 'ei_per_cost'."
         )
     return rule
 

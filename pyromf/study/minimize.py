@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyromf.errors import InputError, whole
-from pyromf.space import Continuous, Point
+from pyromf.space import Continuous
 from pyromf.study import results
 from pyromf.study.problem import Problem
+from pyromf.study.runner import on_array
 from pyromf.study.study import Study
 
 if TYPE_CHECKING:
@@ -50,6 +51,9 @@ def minimize(
     objectives: int = 1,
     constraints: int = 0,
     candidates: Any = None,
+    input_constraints: Sequence[str | Function] | str | Function | None = None,
+    workers: int | None = None,
+    executor: Any = None,
     timeout: float | None = None,
     progress: bool = True,
     **settings: Any,
@@ -61,30 +65,41 @@ def minimize(
             (feasible at 0 or below).
         bounds: A (low, high), `Integer` or `Log` for each input.
         budget: The most to spend, the initial design included.
-        costs: Of a run of each function. One function alone costs 1.
+        costs: Of a run of each function. One function alone costs 1. With several and no costs,
+            each run costs the seconds that it takes, and the budget is in seconds.
         candidates: The only points that may be run, as rows.
+        input_constraints: As for `Problem`: text such as "x0 + x1 <= 1", or functions of x.
+        workers, executor, timeout: As for `Study.run`.
         settings: Those of `Study`: model, acquisition, fidelity_rule, initial,
             reference_point, storage, seed.
     """
     functions = [functions] if callable(functions) else functions
     if not (isinstance(functions, Sequence) and functions and all(map(callable, functions))):
         raise InputError("Pass a function, or a list of them from cheap to costly.")
-    prices = np.atleast_1d(1.0 if costs is None else costs).tolist()
-    if len(prices) != len(functions):
-        raise InputError(f"Give costs=, with one for each of the {len(functions)} functions.")
+    fidelities: Any = [str(level) for level in range(len(functions))]
+    if costs is not None or len(functions) == 1:
+        prices = np.atleast_1d(1.0 if costs is None else costs).tolist()
+        if len(prices) != len(functions):
+            raise InputError(f"costs needs one number for each of the {len(functions)} functions.")
+        fidelities = dict(zip(fidelities, prices, strict=True))
+    known: Any = input_constraints or []
+    known = known if isinstance(known, list | tuple) else [known]
     count = whole("objectives", objectives)
     problem = Problem(
         inputs={f"x{i}": each for i, each in enumerate(_ranges(bounds))},
         objectives=dict.fromkeys(["f"] if count == 1 else [f"f{i}" for i in range(count)], "min"),
         constraints={f"g{i}": "<= 0" for i in range(whole("constraints", constraints, 0))},
-        fidelities={str(level): price for level, price in enumerate(prices)},
+        fidelities=fidelities,
+        input_constraints=[partial(on_array, each) if callable(each) else each for each in known],
         candidates=candidates.to_numpy() if hasattr(candidates, "columns") else candidates,
     )
     study = Study(problem, **settings)
-    simulators = [partial(_on_array, function) for function in functions]
-    study.run(simulators, budget, timeout=timeout, progress=progress)
+    simulators = [partial(on_array, function) for function in functions]
+    study.run(
+        simulators, budget, workers=workers, executor=executor, timeout=timeout, progress=progress
+    )
     front = study.pareto()
-    x = np.reshape([_array(trial.x) for trial in front], (-1, len(problem.inputs)))
+    x: Any = np.array([list(t.x.values()) for t in front], float).reshape(-1, len(problem.inputs))
     fun: Any = problem.values(front)[:, :count].numpy()
     if count == 1:
         x, fun = (x[0], float(fun[0, 0])) if front else (np.full(x.shape[1], np.nan), np.nan)
@@ -100,11 +115,3 @@ def _ranges(bounds: Any) -> list[Any]:
         return [each if isinstance(each, Continuous) else tuple(each) for each in rows]
     except TypeError:
         raise InputError("bounds needs a (low, high) for each input, such as [(0, 1)].") from None
-
-
-def _array(x: Point) -> np.ndarray:
-    return np.array(list(x.values()), dtype=float)
-
-
-def _on_array(function: Function, x: Point) -> Any:
-    return function(_array(x))

@@ -1,0 +1,193 @@
+"""The multi-objective deep Gaussian process (Hebbal, 2021, section 5.1)."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import pyro
+import pyro.distributions as dist
+from torch import Tensor
+
+from pyromf.data import Data
+from pyromf.errors import InputError, whole
+from pyromf.gp.codes import Edge, code_names, edge_names, ladder
+from pyromf.gp.gibbs import Clique, Node, gather
+from pyromf.gp.kernels import Kernel
+from pyromf.gp.layer import Layer, Runs, stationary
+from pyromf.gp.network import base_samples
+from pyromf.gp.priors import Parameter, log_normal
+from pyromf.gp.process import Rows
+from pyromf.gp.trends import Latent
+from pyromf.handlers import Values
+from pyromf.inference.density import Density
+from pyromf.inference.laplace import Ellipsoid, laplace
+from pyromf.inference.result import Inference, Options
+from pyromf.models.base import Model, per_output
+from pyromf.models.shallow import noise_parameter, trend_parameter
+from pyromf.posterior.conditional import Conditional
+from pyromf.posterior.swept import Swept
+
+MOST_VALUES = 2000
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class MODGP(Model):
+    """f_i(x) = g_i(x, the other outputs at x): a layer for each output, each fed by the others.
+
+    g_i is a Gaussian process with the kernel k_link(x, x') k_f(f, f') + k_own(x, x'). These
+    conditionals give no explicit joint density, so the program unrolls Gibbs sweeps, in the fit
+    and in predictions. The chains start from an independent Gaussian process of each output.
+    With several fidelities, a layer is also fed by its own output at the fidelity below.
+
+    Args:
+        sweeps: How many Gibbs sweeps.
+        kernel: As for `GP`: that of k_own, and of the starts.
+        priors: On `lengthscale` and `amplitude` (k_own); `link_lengthscale` and `link_amplitude`;
+            `source_lengthscale` (k_f); `start_lengthscale` and `start_amplitude`; `noise` and
+            `trend_scale`.
+    """
+
+    sweeps: int = 4
+    kernel: str = "matern52"
+
+    _broadcasts: ClassVar[bool] = True
+    _joint: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "sweeps", whole("sweeps", self.sweeps))
+        _ = self._kernel  # a bad formula is refused now
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return Kernel(self.kernel)
+
+    def declare(self, data: Data) -> Sequence[Parameter]:
+        codes, scale, edges = {"code": code_names(data)}, data.scale.flatten(), _edges(data)
+        kernel = partial(self._kernel.declare, codes, data.inputs)
+        starts = [
+            dataclasses.replace(p, name=f"start_{p.name}", meaning=f"of the start: {p.meaning}")
+            for p in kernel(data.span, scale)
+        ]
+        reach = log_normal(3 * len(data.inputs) ** 0.5 * data.span, 1.0)
+        bend = log_normal(4 * scale[[source for source, _ in edges]], 0.7)
+        links = [
+            Parameter("link_amplitude", log_normal(2 * scale, 1.5), "std of the link", "y", codes),
+            Parameter(
+                "link_lengthscale",
+                reach,
+                "distance over which the link to the other outputs changes",
+                "x",
+                codes | {"input": data.inputs},
+            ),
+            Parameter(
+                "source_lengthscale",
+                bend,
+                "change in a source over which the link bends",
+                "y of source",
+                {"edge": edge_names(data, edges)},
+            ),
+        ]
+        return [
+            *kernel(2 * data.span, scale / 3, 1.5),
+            *(links if edges else links[:2]),
+            *starts,
+            noise_parameter(data, codes),
+            trend_parameter(scale, codes),
+        ]
+
+    @per_output
+    def model(self, data: Data) -> None:
+        """The Pyro program: the priors, the layers pinned by their runs, then the Gibbs sweeps.
+
+        It has the two parts of Hebbal's bound (5.7): the runs as the last sweep predicts them,
+        and what it costs to pin each layer down.
+        """
+        clique = self._pinned(data)
+        rows, shape = Rows.of(data), (self.sweeps + 1, len(clique.nodes))
+        base = data.cached("base", self, lambda: base_samples(len(data.x))(*shape).movedim(0, -1))
+        moments = clique.sweep(data.x, base[:, :, None])[1]
+        for c, (name, node) in enumerate(zip(code_names(data), clique.nodes, strict=True)):
+            _, y, noise = node.runs
+            mean, variance = (each[..., 0, rows.run[rows.channel == c]] for each in moments[c])
+            pyro.sample(
+                f"y_{name}", dist.Normal(mean, (variance + noise).sqrt()).to_event(1), obs=y
+            )
+            pyro.factor(f"counted_{name}", -node.log_fit())  # the evidence has counted y already
+
+    def _pinned(self, data: Data) -> Clique:
+        """The program up to the sweeps."""
+        clique = self._clique(data, self.sample_parameters(data))
+        for name, start, node in zip(code_names(data), clique.starts, clique.nodes, strict=True):
+            pyro.factor(f"start_evidence_{name}", start.marginal().log_prob(node.runs.y))
+            pyro.factor(f"evidence_{name}", node.log_evidence())
+        return clique
+
+    def _clique(self, data: Data, theta: Values) -> Clique:
+        rows, center, edges = Rows.of(data), data.center.flatten(), _edges(data)
+        weights = theta["trend_scale"].square().unbind(-1)
+        of_start = {name.removeprefix("start_"): v for name, v in theta.items() if "start_" in name}
+        starts, nodes = [], []
+        for c, weight in enumerate(weights):
+            own, std = rows.channel == c, theta["noise"][..., c, None]
+            if rows.noise is not None:
+                std = rows.noise[own].where(~rows.noise[own].isnan(), std)
+            floor = 1e-10 * data.scale.flatten()[c].square()
+            runs = Runs(rows.x[own], rows.y[own], std.square() + floor)
+            prior = Latent(self._kernel.bind(of_start, c), weight)
+            starts.append(Layer(prior, partial(_constant, center[c]), runs))
+        # The other coordinates of a layer's pins are tied to what is known of those outputs there.
+        means, variances = zip(*(start.moments(data.x) for start in starts), strict=True)
+        for c, start in enumerate(starts):
+            assert start.runs
+            feeds = [e for e, (_, code) in enumerate(edges) if code == c]
+            sources = [edges[e][0] for e in feeds]
+            link = stationary(
+                "squared_exponential",
+                theta["link_lengthscale"][..., c, :],
+                theta["link_amplitude"][..., c],
+            )
+            bend = theta["source_lengthscale"][..., feeds] if feeds else center.new_ones(1)
+            at = rows.run[rows.channel == c]
+            fed, doubt = (gather(each, sources)[..., at, :] for each in (means, variances))
+            alone = Latent(self._kernel.bind(theta, c), weights[c])
+            nodes.append(Node(link, alone, sources, bend, center[c], start.runs, fed, doubt))
+        # The least observed output goes first, so that it reads the others' starts.
+        count = len(data.outputs)
+        order = sorted(range(len(nodes)), key=lambda c: (c // count, len(nodes[c].runs.y)))
+        return Clique(starts, nodes, order)
+
+    def _infer(self, data: Data, options: Options, state: Any) -> Inference:
+        if state is None and options.method == "svi" and options.guide in (None, "full_rank"):
+            # The sweeps move the mode little, and take most of the time: find it without them.
+            density = Density(partial(self._pinned, data), self._broadcasts)
+            if density.size:
+                start = laplace(density)
+                scale = density.scale
+                state = Ellipsoid(density.loc + scale * start.mean, scale[:, None] * start.factor)
+                options = dataclasses.replace(options, steps=options.steps or 8)
+        return super()._infer(data, options, state)
+
+    def _condition(self, data: Data, theta: Values) -> Conditional:
+        return Swept(self._clique(data, theta), data, theta["noise"], self.sweeps)
+
+    def _check(self, data: Data) -> None:
+        if data.y.numel() > MOST_VALUES:
+            raise InputError(
+                f"MODGP takes at most {MOST_VALUES} values, runs times outputs, but got "
+                f"{data.y.numel()}. Keep a subset: pyromf.designs.nested_subset picks one."
+            )
+        super()._check(data)
+
+
+def _edges(data: Data) -> list[Edge]:
+    """The outputs of each fidelity form a clique, and each stands on the fidelity below."""
+    count, codes = len(data.outputs), range(data.scale.numel())
+    cliques = [(a, b) for b in codes for a in codes if a != b and a // count == b // count]
+    return [*cliques, *ladder(data)]
+
+
+def _constant(value: Tensor, x: Tensor) -> Tensor:
+    return value
