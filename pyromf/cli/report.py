@@ -18,7 +18,6 @@ from pyromf import plots
 from pyromf.errors import FitError, InputError
 from pyromf.study import results
 from pyromf.study.study import Study
-from pyromf.study.trial import Trial
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -127,14 +126,14 @@ def _checks(study: Study) -> str:
 
 
 def _failures(study: Study) -> str:
-    failed: list[Trial] = [trial for trial in study.trials if trial.state == "failed"]
+    failed = [trial for trial in study.trials if trial.state == "failed"]
     rows = [[trial.id, trial.fidelity, *trial.x.values(), trial.reason] for trial in failed]
     header = ["trial", "fidelity", *study.problem.inputs, "reason"]
     return _table(header, rows) if rows else _paragraph("No trial failed.")
 
 
 def _all_trials(study: Study) -> str:
-    table = study.to_dataframe().drop(columns="reason").astype(object)
+    table = study.to_dataframe().drop(columns="reason").round({"seconds": 2}).astype(object)
     table["feasible"] = table["feasible"].where(table["state"] == "complete", None)
     table = table if study.problem.constraints else table.drop(columns="feasible")
     return _table(["trial", *table.columns[1:]], table.to_numpy().tolist())
@@ -170,7 +169,9 @@ def _figures(pictures: dict[str, Callable[..., Any]], size: tuple[float, float])
             # The browser sets the text, in whatever script; an image can run nothing.
             with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Glyph")
-                draw(ax=figure.subplots())
+                draw(ax=(ax := figure.subplots()))
+                if ax.get_xscale() == "linear":
+                    ax.locator_params(axis="x", nbins=5)
                 figure.savefig(image, format="svg", metadata={"Date": None})
         except InputError as error:
             parts.append(_paragraph(str(error)))

@@ -8,6 +8,7 @@ from typing import Any
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u00ad\x1a"))
 _SIGNS = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2014": "-", "\u2019": "'"})
+_SIGNS |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width ASCII
 _PLAIN = re.compile(r"[-+]?(?:\d+|(?:0|\d{4,})?\.\d+|\d+\.(?:\d{1,2}|\d{4,}))(?:[eE][-+]?\d+)?")
 # Fortran writes D for E, and drops the letter before an exponent of three digits.
 _EXPONENT = r"(?:[eEdD](?P<power>[-+]?\d+)|(?<=[.,\d]{4})(?P<bare>[-+]\d{3}))?"
@@ -24,14 +25,17 @@ _NO_VALUE = re.compile(
     r"|#n/a|#nv|#[a-z/0]+[!?]|<na>",
     re.IGNORECASE,
 )
-FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 
 
 def tidy(cell: Any) -> str:
     """A cell's text, without stray spaces or the quote that shields it from a spreadsheet."""
     text = "" if cell is None else str(cell)
     text = (text if text.isascii() else text.translate(_INVISIBLE)).strip().strip("\x1a")
-    return text[1:].strip() if text[:1] == "'" and text[1:].startswith(FORMULA_START) else text
+    return text[1:].strip() if text[:1] == "'" and looks_like_formula(text[1:]) else text
+
+
+def looks_like_formula(text: str) -> bool:
+    return text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@"))
 
 
 def fold(name: Any) -> str:

@@ -66,7 +66,10 @@ def read_runs(
     table.account(sum(each is not None for each in level))
     rows = {name: np.array([each == name for each in level]) for name in levels or [""]}
     if absent := [name for name in rows if not rows[name].any()]:
-        raise InputError(f"{path} has no usable run whose {fidelity} is {absent[0]!r}. Add one.")
+        raise InputError(
+            f"{path} has no usable run whose {fidelity} is {absent[0]!r}: that column holds "
+            f"{_values(table, textual[0])}. Add a run, or mend the levels."
+        )
     y = np.ma.masked_invalid(y) if np.isnan(y).any() else y
     return {
         "x": [x[each] for each in rows.values()],
@@ -82,14 +85,17 @@ def _listed(names: Any) -> list[str]:
     return [] if names is None else [names] if isinstance(names, str) else list(map(str, names))
 
 
+def _values(table: Table, name: str) -> list[str]:
+    return [text[:40] for text in dict.fromkeys(table.text(name)) if text][:20]
+
+
 def _levels(table: Table, fidelity: str | None, levels: list[str]) -> list[str | None]:
     if fidelity is None:
         return [""] * len(table.rows)
     if not levels:
-        found = list(dict.fromkeys(filter(None, table.text(fidelity))))[:20]
         raise InputError(
-            f"{table.path}: column {fidelity!r} holds {found}. Give their order, from cheap to "
-            "costly, with `levels`."
+            f"{table.path}: column {fidelity!r} holds {_values(table, fidelity)}. Give their "
+            "order, from cheap to costly, with `levels`."
         )
     return table.choices(fidelity, levels, strict=False)
 

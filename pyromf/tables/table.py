@@ -7,18 +7,16 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from pyromf import limits
 from pyromf.errors import InputError, unknown
+from pyromf.tables import body
 from pyromf.tables import header as headers
-from pyromf.tables.cells import fold, is_numeric, matches, readings, tidy
+from pyromf.tables.cells import matches, readings, tidy
 from pyromf.tables.sheets import sheets
-
-_SUMMARIES = {"total", "totals", "sum", "mean", "average", "median", "grand total", "subtotal"}
 
 
 class TableWarning(UserWarning):
@@ -143,77 +141,12 @@ def read_table(
         header = headers.find(ways, names)
         where = headers.positions(header, names, optional)
         table = Table(str(path), header.sheet.delimiter, decimal, {name: [] for name in where})
-        _fill(table, header, where, numeric)
+        most = min(limits.ROWS, limits.CELLS // len(where))
+        for number, row in body.runs(header, where, numeric, table.left_out):
+            table.rows.append(number)
+            limits.within(len(table.rows), most, "Its rows", "Split it, or thin it out.")
+            for name, column in where.items():
+                table.columns[name].append(row[column] if column < len(row) else None)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return table
-
-
-def _fill(
-    table: Table, header: headers.Header, where: dict[str, int], numeric: Sequence[str]
-) -> None:
-    most, widths = min(limits.ROWS, limits.CELLS // len(where)), set()
-    checked = [where[name] for name in numeric]
-    for number, row in headers.filled(header.sheet):
-        if number <= header.row:
-            continue
-        if reason := _not_a_run(row, header, where, checked, first=not table.rows):
-            table.left_out[reason].append(number)
-            continue
-        if table.delimiter:
-            widths.add(len(row))
-            _check_split(number, row, header, regular=len(widths) == 1)
-        table.rows.append(number)
-        limits.within(len(table.rows), most, "Its rows", "Split it, or thin it out.")
-        for name, column in where.items():
-            table.columns[name].append(row[column] if column < len(row) else None)
-
-
-def _not_a_run(
-    row: Sequence[Any],
-    header: headers.Header,
-    where: dict[str, int],
-    numeric: Sequence[int],
-    first: bool,
-) -> str | None:
-    """Why a row is part of the table's furniture, if it is."""
-    start, lead = next((i, text) for i, text in enumerate(map(tidy, row)) if text)
-    if lead[0].isdigit() and not first:
-        return None
-    textual = start in where.values() and start not in numeric
-    cells = {name: row[column] for name, column in where.items() if column < len(row)}
-    if len(cells) == len(where) and all(fold(cell) == fold(name) for name, cell in cells.items()):
-        return "the header again"
-    if textual and any(map(tidy, row[start + 1 :])):
-        return None
-    if fold(lead).rstrip(":") in _SUMMARIES:
-        return "a summary"
-    if re.match(r"#+(\s|$)", lead) or (lead[0] == "#" and start in numeric and not readings(lead)):
-        return "a comment"
-    if len(where) > 1 and numeric and not any(map(is_numeric, row)):
-        alone = not any(map(tidy, row[start + 1 :]))
-        units = first and not any(re.match(r"[-+.]?\d", tidy(cell)) for cell in cells.values())
-        if alone or units:
-            return "text with no numbers"
-    return None
-
-
-def _check_split(number: int, row: Sequence[str], header: headers.Header, regular: bool) -> None:
-    """Refuse a row of text whose cells may not be under their own headings."""
-    delimiter, width = header.sheet.delimiter or "", len(header.names)
-    spilled = any(map(tidy, row[width:]))
-    if len(row) > width and delimiter == "," and not regular:
-        spilled |= any(a.lstrip("+-").isdigit() and b.isdigit() for a, b in pairwise(row))
-    if spilled or (delimiter == " " and len(row) != width):
-        raise InputError(
-            f"Row {number} has {len(row)} cells, but the header has {width}. Put quotes around "
-            f"any cell that holds {delimiter!r}, and give each column a name."
-        )
-    for column, cell in enumerate(row):
-        for line in cell.splitlines()[1:] if "\n" in cell or "\r" in cell else ():
-            parts = line.split(delimiter)
-            if len(parts) >= width and any(map(is_numeric, parts)):
-                raise InputError(
-                    f"Row {number}, column {column + 1}: an open quote takes in the rows below. "
-                    "Close it, or remove it."
-                )

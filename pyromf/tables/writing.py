@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from pyromf.tables.cells import FORMULA_START, is_numeric
+from pyromf.tables.cells import is_numeric, looks_like_formula
 
 
 def to_csv(rows: Iterable[Sequence[Any]]) -> str:
@@ -26,6 +26,5 @@ def to_csv(rows: Iterable[Sequence[Any]]) -> str:
 
 def _shielded(cell: Any) -> Any:
     if isinstance(cell, str):
-        formula = cell.startswith(FORMULA_START) or cell.lstrip().startswith(FORMULA_START)
-        return f"'{cell}" if formula and not is_numeric(cell) else cell
+        return f"'{cell}" if looks_like_formula(cell) and not is_numeric(cell) else cell
     return None if isinstance(cell, float) and math.isnan(cell) else cell
