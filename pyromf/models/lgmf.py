@@ -30,15 +30,30 @@ _PILOT = Options("svi", draws=32)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class _Remainder(NDK):
+class _Source(NDK):
+    """An NDK that is slower to call detail noise: a search would never run that source again."""
+
+    def declare(self, data: Data) -> Sequence[Parameter]:
+        return _shrunk(super().declare(data), "noise", 6.0, 1.5)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Remainder(_Source):
     """The NDK on top. What the blend leaves over may be of any size, down to nothing."""
 
     def declare(self, data: Data) -> Sequence[Parameter]:
-        parameters = {parameter.name: parameter for parameter in super().declare(data)}
-        for name, share, spread in (("amplitude", 1 / 3, 2.0), ("noise", 1 / 6, 1.5)):
-            prior = log_normal(share * parameters[name].prior.loc.exp(), spread)
-            parameters[name] = dataclasses.replace(parameters[name], prior=prior)
-        return list(parameters.values())
+        return _shrunk(super().declare(data), "amplitude", 3.0, 2.0)
+
+
+def _shrunk(
+    parameters: Sequence[Parameter], name: str, factor: float, spread: float
+) -> list[Parameter]:
+    return [
+        dataclasses.replace(p, prior=log_normal(p.prior.loc.exp() / factor, spread))
+        if p.name == name
+        else p
+        for p in parameters
+    ]
 
 
 class _Block(NamedTuple):
@@ -149,7 +164,7 @@ class LGMF(Shallow):
         def build() -> list[_Block]:
             if len(data.fidelities) < 2:
                 raise InputError("LGMF needs at least 1 cheap source. For one fidelity, use NDK.")
-            kinds = [NDK] * (len(data.fidelities) - 1) + [_Remainder]
+            kinds = [_Source] * (len(data.fidelities) - 1) + [_Remainder]
             return [
                 _Block(
                     name, kind(kernel=self.kernel, priors=self._own(data, name)), _alone(data, i)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 from pyromf.errors import InputError, unknown
 from pyromf.problems.case import points
@@ -90,7 +91,8 @@ class Korondi:
     @property
     def simulators(self) -> dict[str, Callable[[Mapping[str, float]], np.ndarray]]:
         """For `Study.run`: each takes the inputs and the uncertain parameters by name."""
-        return {"cheap": self._cheap} * (self.name in _CHEAP) | {"costly": self._costly}
+        cheap = {"cheap": self._cheap} if self.name in _CHEAP else {}
+        return cheap | {"costly": self._costly}
 
     def problem(self, samples: int = 10) -> "Problem":
         """The problem, priced so that a design with its whole sample costs what the paper says."""
@@ -117,10 +119,7 @@ class Korondi:
         return self._objectives(x, probabilistic_term(x, u))
 
     def risk(self, x: ArrayLike) -> np.ndarray:
-        """(..., objectives): the true 0.95 superquantiles, by quadrature in polar coordinates.
-
-        The probabilistic term grows with each |u|, so in each direction its tail is a half-line.
-        """
+        """(..., objectives): the true 0.95 superquantiles, by quadrature in polar coordinates."""
         x = points(x, len(self.inputs))
         tails = [_tail_mean(row) if self.uncertain else 0.0 for row in np.atleast_2d(x)]
         return self._objectives(x, np.reshape(tails, x.shape[:-1]))
@@ -153,12 +152,11 @@ def _pick(point: Mapping[str, float], names: Sequence[str]) -> np.ndarray:
 
 def _tail_mean(x: np.ndarray) -> float:
     """The superquantile of the probabilistic term at one design."""
-    from scipy.stats import chi
-
     from pyromf.risk import superquantile
 
     # Equally likely radii in the outer tenth, which holds the whole of the worst twentieth.
-    radii = chi(len(x)).ppf(0.9 + 0.1 * (np.arange(2000) + 0.5) / 2000)
+    beyond = 0.1 * (np.arange(2000) + 0.5) / 2000
+    radii = -ndtri(beyond / 2) if len(x) == 1 else np.sqrt(-2 * np.log(beyond))
     angles = np.pi / 4 * (np.arange(8) + 0.5) / 8
     directions = np.ones((1, 1)) if len(x) == 1 else np.c_[np.cos(angles), np.sin(angles)]
     values = probabilistic_term(x, radii[:, None, None] * directions)

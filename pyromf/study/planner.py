@@ -14,6 +14,7 @@ from pyromf.data import Data
 from pyromf.errors import InputError
 from pyromf.inference.result import Options
 from pyromf.models.base import Model
+from pyromf.models.shallow import Shallow
 from pyromf.posterior.posterior import Posterior
 from pyromf.space import Point
 from pyromf.study.costs import expected
@@ -21,6 +22,7 @@ from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial
 
 _OPTIONS = Options("svi", draws=32)
+_MANY = 160  # runs past which exact algebra is dear, and one more run hardly moves the parameters
 
 
 class Planner:
@@ -37,6 +39,7 @@ class Planner:
         self.criterion, self.rule = criterion, rule
         self._last: Posterior | None = None
         self._cold_sizes: Sequence[int] = ()
+        self._fitted_sizes: Sequence[int] = ()
         low, high = torch.as_tensor(problem.space.bounds.T)
         x = torch.stack([low, (low + high) / 2, high])
         y = torch.arange(3.0)[:, None].expand(-1, len(problem.outputs))
@@ -72,13 +75,17 @@ class Planner:
         data, last = self.data(trials), self._last
         if last is not None and last.data.sizes == data.sizes and last.data.y.equal(data.y):
             return last
-        grown = (
-            new >= self.growth * old for new, old in zip(data.sizes, self._cold_sizes, strict=False)
-        )
-        state = None if last is None or any(grown) else last._inference.state
+        options = _OPTIONS
+        if isinstance(self.model, Shallow) and len(data.y) > _MANY:
+            if last is not None and not _grown(data.sizes, self._fitted_sizes, 1.07):
+                self._last = last._given(last.data.with_runs(data.xs, data.ys, data.noises))
+                return self._last
+            options = replace(_OPTIONS, draws=max(4, round(32 * (_MANY / len(data.y)) ** 3)))
+        cold = _grown(data.sizes, self._cold_sizes, self.growth)
+        state = None if last is None or cold else last._inference.state
         if state is None:
             self._cold_sizes = data.sizes
-        self._last = self.model._fit(data, _OPTIONS, seed, state)
+        self._last, self._fitted_sizes = self.model._fit(data, options, seed, state), data.sizes
         return self._last
 
     def smoothed(self, trials: list[Trial], seed: int) -> list[Trial]:
@@ -164,6 +171,10 @@ class Planner:
         smooth = torch.cat([moments(fit.data.xs[-1], -1)[0], believed[-1]])
         seen = torch.cat([fit.data.ys[-1].reshape(-1, count), believed[-1]])
         return fit._given(data), goal.standard(smooth)[goal.violation(seen) == 0, : goal.objectives]
+
+
+def _grown(sizes: Sequence[int], before: Sequence[int], factor: float) -> bool:
+    return any(new >= factor * old for new, old in zip(sizes, before, strict=False))
 
 
 def _cheap_streak(trials: Sequence[Trial], target: str) -> int:
