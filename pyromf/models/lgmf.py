@@ -22,8 +22,8 @@ from pyromf.inference.result import Inference, Options, merge, scoped
 from pyromf.models.base import per_output
 from pyromf.models.ndk import NDK
 from pyromf.models.shallow import Shallow
-from pyromf.posterior.blend import Blend, SourceMoments, sites_of, standard, to_unit
 from pyromf.posterior.conditional import Conditional
+from pyromf.posterior.localised import Localised, SourceMoments, sites_of, standard, to_unit
 from pyromf.space import is_number
 
 _PILOT = Options("svi", draws=32)
@@ -158,7 +158,7 @@ class LGMF(Shallow):
     def _condition(self, data: Data, theta: Values) -> Conditional:
         blocks = self._blocks(data)
         processes = [model._process(runs, scoped(theta, name)) for name, model, runs in blocks]
-        return Blend(processes, data, theta)
+        return Localised(processes, data, theta)
 
     def _blocks(self, data: Data) -> list[_Block]:
         def build() -> list[_Block]:
