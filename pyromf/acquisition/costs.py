@@ -4,12 +4,15 @@ The first two divide by a cost, so they read the criterion as the logarithm of a
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from pyromf.acquisition.rules import LEAST_COST, variance_removed
 from pyromf.acquisition.search import Search
+
+_RIVALS = 64
 
 
 def ei_per_cost(search: Search) -> tuple[Tensor, int] | None:
@@ -26,14 +29,26 @@ def ei_per_cost(search: Search) -> tuple[Tensor, int] | None:
         removed = variance_removed(search.mixture(x, levels), len(levels)).clamp(min=1e-12)
         # A target run realises the whole improvement, even where it has little variance to remove.
         rates = (removed / removed[:, -1:]).clamp(max=1) / x.new_tensor(costs)
-        new = torch.stack([search.visited.new(x.detach(), level) for level in levels], 1)
-        return rates.log().where(new, -1e3)
+        new = torch.stack([search.visited.new(x, level) for level in levels], 1)
+        return rates.log().where(new, -torch.inf)
 
-    if len(levels) == 1:
-        x = search.maximise(search.score)
-    else:
-        x = search.maximise(lambda x: search.score(x) + log_rates(x).amax(1))
-    return None if x is None else (x, levels[int(log_rates(x[None]).argmax())])
+    return best_run(search, log_rates)
+
+
+def best_run(search: Search, log_factor: Callable[[Tensor], Tensor]) -> tuple[Tensor, int] | None:
+    """The point and fidelity with the most gain times a factor, (n, levels), that varies slowly.
+
+    They are compared at the criterion's peak, and at its best rivals among the screened points.
+    """
+    if (peak := search.maximise(search.score)) is None:
+        return None
+    with torch.no_grad():
+        x = search._candidates[search.criterion(search._screened).argsort(descending=True)]
+        x = x[search.visited.safe(x) & search.visited.new(x, search.target)]
+        x = torch.cat([peak[None], x[:_RIVALS]])
+        scores = search.score(x)[:, None] + log_factor(x)
+    row, column = divmod(int(scores.nan_to_num(-torch.inf).argmax()), scores.shape[1])
+    return x[row], search.levels[column]
 
 
 def step_or_stop(search: Search) -> tuple[Tensor, int] | None:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyromf.acquisition.boxes import infer_reference
+from pyromf.acquisition.boxes import infer_reference, undominated
 from pyromf.acquisition.optimise import Domain, Score, maximise
 from pyromf.acquisition.predictive import Criterion, Predictive
 from pyromf.arrays import numbers
@@ -154,7 +154,15 @@ class Search:
         goal = self.goal
         if goal.reference is not None or goal.objectives == 1 or not len(self.front):
             return goal.reference
-        return infer_reference(self.front, self._scale[: goal.objectives])
+        # The front that the model expects may reach well beyond the runs, and must count too.
+        values = [self.front]
+        if len(x := self._candidates[:: 1 + len(self._candidates) // 160]):
+            with torch.no_grad():
+                y = self.mixture(x, [self.target]).mean
+            expected = goal.standard(y)[goal.violation(y) == 0, : goal.objectives]
+            values.append(torch.cat([self.front, expected[undominated(expected)]]))
+        scale = self._scale[: goal.objectives]
+        return torch.stack([infer_reference(each, scale) for each in values]).amax(0)
 
     @cached_property
     def _screened(self) -> Predictive:

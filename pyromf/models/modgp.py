@@ -8,11 +8,13 @@ from typing import Any, ClassVar
 
 import pyro
 import pyro.distributions as dist
+import torch
 from torch import Tensor
 
 from pyromf.data import Data
 from pyromf.errors import InputError, whole
 from pyromf.gp.codes import Edge, code_names, edge_names, ladder
+from pyromf.gp.gaussian import JITTER
 from pyromf.gp.gibbs import Clique, Node, gather
 from pyromf.gp.kernels import Kernel
 from pyromf.gp.layer import Layer, Runs, stationary
@@ -105,7 +107,8 @@ class MODGP(Model):
         It has the two parts of Hebbal's bound (5.7): the runs as the last sweep predicts them,
         and what it costs to pin each layer down.
         """
-        clique = self._pinned(data)
+        theta = self.sample_parameters(data)
+        clique = self._pin(data, theta, self._start(data, theta))
         rows, shape = Rows.of(data), (self.sweeps + 1, len(clique.nodes))
         base = data.cached("base", self, lambda: base_samples(len(data.x))(*shape).movedim(0, -1))
         moments = clique.sweep(data.x, base[:, :, None])[1]
@@ -117,27 +120,37 @@ class MODGP(Model):
             )
             pyro.factor(f"counted_{name}", -node.log_fit())  # the evidence has counted y already
 
-    def _pinned(self, data: Data) -> Clique:
-        """The program up to the sweeps."""
-        clique = self._clique(data, self.sample_parameters(data))
-        for name, start, node in zip(code_names(data), clique.starts, clique.nodes, strict=True):
-            pyro.factor(f"start_evidence_{name}", start.marginal().log_prob(node.runs.y))
+    def _start(self, data: Data, theta: Values) -> list[Layer]:
+        """The program's first part: each output's own Gaussian process explains its runs."""
+        starts = self._starts(data, theta)
+        for name, start in zip(code_names(data), starts, strict=True):
+            assert start.runs
+            pyro.factor(f"start_evidence_{name}", start.marginal().log_prob(start.runs.y))
+        return starts
+
+    def _pin(self, data: Data, theta: Values, starts: list[Layer]) -> Clique:
+        """Its second part: each layer explains its runs, given the other outputs there."""
+        clique = self._clique(data, theta, starts)
+        for name, node in zip(code_names(data), clique.nodes, strict=True):
             pyro.factor(f"evidence_{name}", node.log_evidence())
         return clique
 
-    def _clique(self, data: Data, theta: Values) -> Clique:
-        rows, center, edges = Rows.of(data), data.center.flatten(), _edges(data)
-        weights = theta["trend_scale"].square().unbind(-1)
-        of_start = {name.removeprefix("start_"): v for name, v in theta.items() if "start_" in name}
-        starts, nodes = [], []
-        for c, weight in enumerate(weights):
-            own, std = rows.channel == c, theta["noise"][..., c, None]
+    def _starts(self, data: Data, theta: Values) -> list[Layer]:
+        rows, starts = Rows.of(data), []
+        own = {name.removeprefix("start_"): v for name, v in theta.items() if "start_" in name}
+        for c, (center, scale) in enumerate(
+            zip(data.center.flatten(), data.scale.flatten(), strict=True)
+        ):
+            seen, std = rows.channel == c, theta["noise"][..., c, None]
             if rows.noise is not None:
-                std = rows.noise[own].where(~rows.noise[own].isnan(), std)
-            floor = 1e-10 * data.scale.flatten()[c].square()
-            runs = Runs(rows.x[own], rows.y[own], std.square() + floor)
-            prior = Latent(self._kernel.bind(of_start, c), weight)
-            starts.append(Layer(prior, partial(_constant, center[c]), runs))
+                std = rows.noise[seen].where(~rows.noise[seen].isnan(), std)
+            runs = Runs(rows.x[seen], rows.y[seen], std.square() + JITTER * scale.square())
+            prior = Latent(self._kernel.bind(own, c), theta["trend_scale"][..., c].square())
+            starts.append(Layer(prior, partial(_constant, center), runs))
+        return starts
+
+    def _clique(self, data: Data, theta: Values, starts: list[Layer]) -> Clique:
+        rows, center, edges, nodes = Rows.of(data), data.center.flatten(), _edges(data), []
         # The other coordinates of a layer's pins are tied to what is known of those outputs there.
         means, variances = zip(*(start.moments(data.x) for start in starts), strict=True)
         for c, start in enumerate(starts):
@@ -152,7 +165,7 @@ class MODGP(Model):
             bend = theta["source_lengthscale"][..., feeds] if feeds else center.new_ones(1)
             at = rows.run[rows.channel == c]
             fed, doubt = (gather(each, sources)[..., at, :] for each in (means, variances))
-            alone = Latent(self._kernel.bind(theta, c), weights[c])
+            alone = Latent(self._kernel.bind(theta, c), theta["trend_scale"][..., c].square())
             nodes.append(Node(link, alone, sources, bend, center[c], start.runs, fed, doubt))
         # The least observed output goes first, so that it reads the others' starts.
         count = len(data.outputs)
@@ -161,17 +174,44 @@ class MODGP(Model):
 
     def _infer(self, data: Data, options: Options, state: Any) -> Inference:
         if state is None and options.method == "svi" and options.guide in (None, "full_rank"):
-            # The sweeps move the mode little, and take most of the time: find it without them.
-            density = Density(partial(self._pinned, data), self._broadcasts)
-            if density.size:
-                start = laplace(density)
-                scale = density.scale
-                state = Ellipsoid(density.loc + scale * start.mean, scale[:, None] * start.factor)
-                options = dataclasses.replace(options, steps=options.steps or 8)
+            state = self._first_guide(data)
+            options = dataclasses.replace(options, steps=options.steps or 8)
         return super()._infer(data, options, state)
 
+    def _first_guide(self, data: Data) -> Ellipsoid:
+        """Laplace fits of the starts, then of the layers: a layer needs good pins to find its link.
+
+        The sweeps take most of the time and move the mode little, so they are left to SVI.
+        """
+        priors = {prior.parameter.name: prior for prior in self._priors(data)}
+        early = [name for name in priors if name.startswith(("start_", "noise", "trend_scale"))]
+        late = [name for name in priors if name not in early]
+        fixed: Values = {}
+
+        def starts() -> None:
+            self._start(data, {name: priors[name].sample() for name in early})
+
+        def layers() -> None:
+            theta = fixed | {name: priors[name].sample() for name in late}
+            self._pin(data, theta, self._starts(data, theta))
+
+        full = self._density(data)
+        places = full.split(torch.arange(full.size))
+        mean, factor = full.loc.clone(), torch.diag(full.scale)
+        for program in (starts, layers):
+            part = Density(program, self._broadcasts)
+            fit = laplace(part) if part.size else Ellipsoid(part.loc, torch.eye(0))
+            fixed.update({name: v[0] for name, v in part.constrain(fit.mean[None]).items()})
+            if part.size:
+                index = torch.cat([places[site].flatten() for site in part.shapes])
+                mean[index] = part.loc + part.scale * fit.mean
+                factor[index[:, None], index] = part.scale[:, None] * fit.factor
+        return Ellipsoid(mean, factor)
+
     def _condition(self, data: Data, theta: Values) -> Conditional:
-        return Swept(self._clique(data, theta), data, theta["noise"], self.sweeps)
+        return Swept(
+            self._clique(data, theta, self._starts(data, theta)), data, theta["noise"], self.sweeps
+        )
 
     def _check(self, data: Data) -> None:
         if data.y.numel() > MOST_VALUES:
