@@ -45,7 +45,7 @@ class Galerkin:
         x, y: (runs, inputs) and (runs,).
         sources, doubts: (runs, sources): each source's posterior mean and variance at the runs.
         degree: Of the response surface that corrects each source in stage 1.
-        ridge: How firmly stage 1 holds the participations to their defaults.
+        ridge, second_ridge: How firmly each stage holds the participations to their defaults.
         first, second: The bandwidth of each stage, as a share of the box's diagonal.
     """
 
@@ -55,14 +55,13 @@ class Galerkin:
     doubts: Tensor
     degree: int = 0
     ridge: float = _RIDGES[0]
+    second_ridge: float = _RIDGES[0]
     first: float = _BANDWIDTHS[0]
     second: float = _BANDWIDTHS[0]
 
     def __call__(self, x: Tensor, leave_out: bool = False) -> Blended:
         """Both stages at x. With `leave_out`, x is the runs, and none counts toward its own."""
-        participation, _, shift = self._consolidate(x, leave_out)
-        factor, offset = self._refine(x, leave_out)
-        return Blended(participation, factor[:, None] * participation, factor * shift + offset)
+        return self._refine(self._consolidate(x, leave_out), self._consolidated, x, leave_out)
 
     def without(self, run: int) -> "Galerkin":
         keep = torch.arange(len(self.y)) != run
@@ -90,11 +89,13 @@ class Galerkin:
             freedom = 4 * degree + i + j / 4
             losses[degree, ridge, first] = loss(stage._consolidate(self.x, True), freedom)
         degree, ridge, first = min(losses, key=losses.__getitem__)
+        chosen = replace(self, degree=degree, ridge=ridge, first=first)
+        inputs = chosen._consolidate(self.x, True), chosen._consolidated, self.x
         stages = [
-            (j, replace(self, degree=degree, ridge=ridge, first=first, second=second))
-            for j, second in bandwidths
+            (2 * i + j / 2, replace(chosen, second_ridge=ridge, second=second))
+            for (i, ridge), (j, second) in product(enumerate(_RIDGES[:2]), bandwidths)
         ]
-        return min(stages, key=lambda each: loss(each[1](self.x, True), each[0] / 2))[1]
+        return min(stages, key=lambda each: loss(each[1]._refine(*inputs, True), each[0]))[1]
 
     def _kernel(self, x: Tensor, bandwidth: float, leave_out: bool) -> Tensor:
         """(n, runs): the Gaussian weights of equation 33, summing to 1 at each point."""
@@ -130,27 +131,26 @@ class Galerkin:
         return Blended(participation, participation, shift)
 
     @cached_property
-    def _lifted(self) -> tuple[Tensor, Tensor]:
-        """(runs, 3): 1, the consolidated source and y, both lifted clear of zero; and the lift."""
-        values = torch.stack([self._consolidate(self.x, False)(self.sources), self.y], -1)
-        lift = 1 + values.abs().max() if len(values) else values.new_ones(())
-        return torch.nn.functional.pad(values + lift, (1, 0), value=1.0), lift
+    def _consolidated(self) -> Tensor:
+        return self._consolidate(self.x, False)(self.sources)
 
-    def _refine(self, x: Tensor, leave_out: bool) -> tuple[Tensor, Tensor]:
-        """Stage 2 (equations 41-43), as a factor on the consolidated source and an offset."""
-        columns, lift = self._lifted
+    def _refine(self, first: Blended, consolidated: Tensor, x: Tensor, leave_out: bool) -> Blended:
+        """Stage 2 (equations 41-43), from stage 1 at x and its values at the runs."""
+        columns = torch.stack([torch.ones_like(self.y), consolidated, self.y], -1)
         moments = _moments(self._kernel(x, self.second, leave_out), columns)
         delta = moments[:, 0, 2] - moments[:, 0, 1]
-        rho = (moments[:, 1, 2] + 1e-30) / (moments[:, 1, 1] + 1e-30)
+        # A ratio by least squares, since y / source has a pole wherever the source crosses zero.
+        rho = (moments[:, 1, 2] + 1e-3) / (moments[:, 1, 1] + 1e-3)
         # The additive and the multiplicative basis, as weights on 1 and on the source.
         one, zero = torch.ones_like(rho), torch.zeros_like(rho)
         bases = torch.stack([delta, one, zero, rho], -1).unflatten(-1, (2, 2))
         gram = bases @ moments[:, :2, :2] @ bases.mT
         load = (bases @ moments[:, :2, 2:])[..., 0]
-        misfit = (diagonal(gram) - 2 * load + moments[:, 2:, 2]).clamp(min=0) + 1e-8
-        participation = _solve(gram, load, misfit, torch.full_like(load, 0.5))
+        ridge = self.second_ridge * (diagonal(gram).mean(-1, keepdim=True) + 1e-3).expand(-1, 2)
+        participation = _solve(gram, load, ridge, torch.stack([one, zero], -1))
         offset, factor = (participation[:, None] @ bases)[:, 0].unbind(-1)
-        return factor, offset + (factor - 1) * lift
+        weights, shift = factor[:, None] * first.weights, factor * first.shift + offset
+        return Blended(first.participation, weights, shift)
 
 
 def _moments(kernel: Tensor, columns: Tensor) -> Tensor:

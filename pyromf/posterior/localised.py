@@ -33,7 +33,7 @@ def sites_of(galerkin: Galerkin) -> Values:
     settings = {
         "bandwidth": [galerkin.first, galerkin.second],
         "degree": galerkin.degree,
-        "ridge": galerkin.ridge,
+        "ridge": [galerkin.ridge, galerkin.second_ridge],
     }
     sites = {name: torch.tensor(value, dtype=torch.float64) for name, value in settings.items()}
     return sites | {f"_galerkin_{name}": getattr(galerkin, name) for name in _RUNS}
@@ -55,7 +55,7 @@ class Localised(Exact):
 
     def __init__(self, parts: Sequence[Process], data: Data, theta: Values) -> None:
         x, y, sources, doubts = (theta[f"_galerkin_{name}"][0] for name in _RUNS)
-        settings = int(theta["degree"][0]), float(theta["ridge"][0])
+        settings = int(theta["degree"][0]), *theta["ridge"][0].tolist()
         self.galerkin = Galerkin(x, y, sources, doubts, *settings, *theta["bandwidth"][0].tolist())
         self._parts, self.data = parts, data
         self._known: tuple[Tensor, Blended, Tensor] | None = None

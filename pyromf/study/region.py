@@ -15,6 +15,7 @@ from pyromf.handlers import generator_for
 from pyromf.posterior.posterior import Posterior
 from pyromf.risk.measures import check_level
 from pyromf.risk.variables import Variables
+from pyromf.space import Log
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -113,7 +114,12 @@ class FeasibleRegion:
     def _encoded(self, x: Any) -> Tensor:
         space = self.study.problem.space
         names = list(space.variables)
-        rows = points(x, len(names), names).tolist()
+        rows = points(x, len(names), names)
+        for name, column in zip(names, rows.T, strict=True):
+            if isinstance(space.variables[name], Log) and (column <= 0).any():
+                raise InputError(
+                    f"{name} is on a log scale, but got {column.min():g}. Keep it above 0."
+                )
         return torch.as_tensor(space.encode([dict(zip(names, row, strict=True)) for row in rows]))
 
     def _holds(self, x: Tensor) -> Tensor:
