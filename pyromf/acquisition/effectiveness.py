@@ -5,12 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyromf.acquisition.costs import best_run
 from pyromf.acquisition.rules import LEAST_COST, variance_removed
 from pyromf.acquisition.search import Search
 from pyromf.posterior.mixture import Mixture
-
-_RIVALS = 64
-_CLOSED = -1e3  # the log worth of a run that would repeat one
 
 
 def log_worth(search: Search, x: Tensor, mixture: Mixture) -> Tensor:
@@ -29,8 +27,8 @@ def log_worth(search: Search, x: Tensor, mixture: Mixture) -> Tensor:
         each = [_dominance(part, x) for part in getattr(conditional, "parts", [conditional])]
         worth = worth * torch.stack(each, -1)[:, levels]
     costs = [max(search.costs[level], LEAST_COST * search.costs[-1]) for level in levels]
-    new = torch.stack([search.visited.new(x.detach(), level) for level in levels], 1)
-    return (worth / x.new_tensor(costs)[:, None]).log().where(new[..., None], _CLOSED)
+    new = torch.stack([search.visited.new(x, level) for level in levels], 1)
+    return (worth / x.new_tensor(costs)[:, None]).log().where(new[..., None], -torch.inf)
 
 
 def _dominance(conditional: Any, x: Tensor) -> Tensor:
@@ -50,13 +48,4 @@ def expected_effectiveness(search: Search) -> tuple[Tensor, int] | None:
     def worth(x: Tensor) -> Tensor:
         return log_worth(search, x, search.mixture(x, search.levels)).logsumexp(-1)
 
-    if (best := search.maximise(search.score)) is None:
-        return None
-    # EE is EI times a factor that varies slowly, so it is compared at EI's peak and at its rivals.
-    rivals = search._candidates[search.criterion(search._screened).argsort(descending=True)]
-    rivals = rivals[search.visited.safe(rivals) & search.visited.new(rivals, search.target)]
-    x = torch.cat([best[None], rivals[:_RIVALS]])
-    with torch.no_grad():
-        scores = search.score(x)[:, None] + worth(x)
-    row, column = divmod(int(scores.nan_to_num(-torch.inf).argmax()), scores.shape[1])
-    return x[row], search.levels[column]
+    return best_run(search, worth)

@@ -75,9 +75,7 @@ def _terms(searches: Sequence[Search], x: Tensor) -> tuple[Tensor, Tensor, list[
         target = mixture[-len(search.goal.output) :]
         effs.append(log_eff(target))
         margins.append(target.mean / target.std)
-        worth = log_worth(search, x, mixture) - _UNSAFE * ~safe[:, None, None]
-        new = torch.stack([search.visited.new(x, level) for level in search.levels], 1)
-        worths.append(worth.where(new[..., None], -torch.inf))
+        worths.append(log_worth(search, x, mixture) - _UNSAFE * ~safe[:, None, None])
     return torch.cat(effs, -1), torch.cat(margins, -1), worths
 
 

@@ -176,7 +176,8 @@ class LGMF(Shallow):
 
     def _own(self, data: Data, fidelity: str) -> dict[str, Any]:
         """The priors that reach one fidelity, with its name taken out of their keys."""
-        shared, own = {}, {}
+        shared: dict[str, Any] = {}
+        own: dict[str, Any] = {}
         for key, prior in self.priors.items():
             head, _, rest = str(key).partition("[")
             owner, _, name = head.rpartition(".")

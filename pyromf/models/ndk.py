@@ -38,9 +38,9 @@ class NDK(GP):
         parameters = list(super().declare(data))
         if _given_varies(data):  # the field is fitted to the given stds, its level included
             prior = log_normal(data.noise[data.noise > 0].log().mean().exp(), 1.0)
-            free = {"prior": prior, "known": None}
             parameters = [
-                dataclasses.replace(p, **free) if p.name == "noise" else p for p in parameters
+                dataclasses.replace(p, prior=prior, known=None) if p.name == "noise" else p
+                for p in parameters
             ]
         flat = not (data.noise.isnan().any() or _given_varies(data))
         waves = {"wave": [str(i) for i in range(len(_frequencies(data)))]}

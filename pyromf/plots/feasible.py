@@ -23,7 +23,7 @@ _SIZES = {1: 300, 2: 80}  # of the grid along each axis
 def _sweep(post: Posterior, along: Along, at: At, ax: Axes) -> tuple[list[int], np.ndarray]:
     """The one or two columns to show and a grid over them. It labels the axes."""
     names = post.data.inputs
-    along = list(range(len(names)))[:2] if along is None else along
+    along = names[:2] if along is None else along
     chosen = along if isinstance(along, list | tuple) else [along]
     columns = [pick("input", each, names) for each in chosen]
     if len(set(columns)) != len(columns) or len(columns) not in _SIZES:
