@@ -21,13 +21,21 @@ class Ellipsoid:
         return self.mean + noise @ self.factor.mT
 
 
-def mode(density: Density, tolerance: float) -> Tensor:
-    """The highest of several climbs: from the prior median, and from the best prior draws."""
+def mode(density: Density, tolerance: float, margin: float = 0.0) -> Tensor:
+    """The highest of several climbs: from the prior median, and from the best other points.
+
+    Those are prior draws, and points with one whole site far out in its prior's tail. Runs often
+    have two such readings, such as "wiggly" and "noisy", which random draws seldom reach. A peak
+    that only they lead to must be higher by `margin`.
+    """
     small = density.observations <= 48
-    pool = torch.randn(48 if small else 16, density.size)
-    pool *= torch.linspace(0.5, 1.5, len(pool))[:, None]
-    best = density.values(pool).topk(5 if small else 2).indices
-    starts = torch.cat([torch.zeros(1, density.size), pool[best]])
+    drawn = torch.randn(48 if small else 8, density.size)
+    drawn *= torch.linspace(0.5, 1.5, len(drawn))[:, None]
+    sizes = [shape.numel() for shape in density.shapes.values()]
+    sites = torch.block_diag(*[torch.ones(1, size) for size in sizes])[:16]
+    pools = [(5 if small else 1, drawn), (1, 2.3 * sites)]
+    best = [pool[density.values(pool).topk(count).indices] for count, pool in pools]
+    starts = torch.cat([torch.zeros(1, density.size), *best])
     steps = 200 + 2 * density.size
     ends, values = climb(density.gradients, starts, steps=steps, tolerance=tolerance, reach=1.0)
     if not values.max().isfinite():
@@ -35,12 +43,14 @@ def mode(density: Density, tolerance: float) -> Tensor:
             "The model's density is not finite anywhere that was tried. Check that the priors "
             "and any fixed values are in the units of the data."
         )
+    values[-1] -= margin
     return ends[values.argmax()]
 
 
 def laplace(density: Density, tolerance: float = 1e-2) -> Ellipsoid:
     """Curvature comes from one batch of gradients, by finite differences."""
-    center = mode(density, tolerance)
+    # A peak in the prior's tail is narrow where the prior is wide, so holds less than it seems to.
+    center = mode(density, tolerance, margin=2.0)
     step = 1e-3
     offsets = torch.cat([torch.zeros(1, density.size), step * torch.eye(density.size)])
     slopes = density.gradients(center + offsets)[1]

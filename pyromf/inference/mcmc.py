@@ -85,13 +85,15 @@ class _Chains:
 
 
 def _path_length() -> float:
-    """Random, about a quarter turn of a unit Gaussian's orbit and more, so nothing resonates."""
-    return 0.75 + 2.0 * float(torch.rand(()))
+    """From a sixth to over half of a unit Gaussian's orbit, at random so that nothing resonates."""
+    return 1.0 + 2.5 * float(torch.rand(()))
 
 
 def hmc(density: Density, options: Options) -> Inference:
     """Many chains as one batch. They share a step size and a dense mass, adapted across them."""
-    count, draws, warmup = options.chains or 16, options.draws or 250, options.warmup or 100
+    draws, warmup = options.draws or 150, options.warmup or 80
+    # With few runs, a batch of 64 costs little more than one chain.
+    count = options.chains or min(64 if density.observations <= 32 else 16, max(4, 10_000 // draws))
     frame = laplace(density)
     z = frame(_starts(density, frame, count))
     chains, factor, step = _Chains(z, *density.gradients(z)), frame.factor, 0.3

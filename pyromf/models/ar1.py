@@ -44,7 +44,8 @@ class AR1(Shallow):
     def declare(self, data: Data) -> Sequence[Parameter]:
         levels = {"fidelity": data.fidelities}
         # A discrepancy is expected to be smoother and smaller than the function, but may not be.
-        upper = (torch.arange(len(data.fidelities)) > 0).double()
+        # Rho and a constant fit any two runs exactly, so with so few that is not assumed.
+        upper = torch.tensor([t > 0 and runs > 2 for t, runs in enumerate(data.sizes)]).double()
         span, scale = data.span * (1 + upper[:, None]), data.scale * torch.exp(-upper)
         parameters = [
             *self._kernel.declare(levels, data.inputs, span, scale, spread=1 + upper),

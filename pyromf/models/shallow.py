@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import ClassVar
 
 import pyro
@@ -59,6 +60,23 @@ class Shallow(Model):
                 "spread-out subset of the cheap runs: pyromf.designs.nested_subset picks one."
             )
         super()._check(data)
+        absent = isinstance(noise := self.priors.get("noise"), Real) and noise == 0
+        _check_repeats(data, ~(data.noise > 0) if absent else data.noise == 0)
+
+
+def _check_repeats(data: Data, exact: Tensor) -> None:
+    """Two exact runs at one point cannot differ."""
+    seen: dict[tuple[float, ...], int] = {}
+    y = data.y.reshape(len(data.y), -1) / data.scale.reshape(len(data.xs), -1)[data.level]
+    for row in exact.reshape(y.shape).all(1).nonzero()[:, 0].tolist():
+        level = int(data.level[row])
+        first = seen.setdefault((level, *data.x[row].tolist()), row)
+        if ((y[row] - y[first]).abs() > 1e-6).any():
+            start = sum(data.sizes[:level])
+            raise InputError(
+                f"At fidelity {data.fidelities[level]}, rows {first - start} and {row - start} "
+                "have the same x and different y, but the noise is 0. Let it be learned."
+            )
 
 
 def noise_parameter(data: Data, dims: Mapping[str, Sequence[str]]) -> Parameter:

@@ -164,7 +164,8 @@ def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tenso
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     signature = b'{"__metadata__":{"' + _KEY.encode() + b'":'
-    if not signature.startswith(start[8 : 8 + len(signature)]):
+    # It opens with the header's length, in 8 bytes of which the last 5 are zero.
+    if any(start[3:8]) or not signature.startswith(start[8:][: len(signature)]):
         raise InputError(f"{path} is not a pyromf posterior. Give a file that post.save wrote.")
     try:
         with safetensors.safe_open(os.fspath(path), "pt") as stored:
