@@ -11,9 +11,19 @@ __version__ = "0.1.0"
 _MODELS = {
     "GP": "models.gp",
     "AR1": "models.ar1",
+    "LMC": "models.lmc",
+    "NDK": "models.ndk",
+    "LGMF": "models.lgmf",
+    "NARGP": "models.nargp",
+    "DGP": "models.dgp",
+    "MFDGP": "models.mfdgp",
+    "MFDGPEM": "models.mfdgpem",
+    "MODGP": "models.modgp",
+    "Auto": "models.auto",
 }
 _HOMES = {
     **_MODELS,
+    "Command": "study.command",
     "Data": "data",
     "FitError": "errors",
     "InferenceWarning": "errors",
@@ -25,12 +35,15 @@ _HOMES = {
     "Posterior": "posterior.posterior",
     "Problem": "study.problem",
     "Study": "study.study",
+    "TableWarning": "tables",
     "Trial": "study.trial",
     "compare": "comparison",
+    "fit": "models.auto",
     "load": "models.load",
+    "map_feasible": "study.feasible",
     "minimize": "study.minimize",
 }
-_MODULES = ["acquisition", "designs", "plots", "problems"]
+_MODULES = ["acquisition", "designs", "plots", "problems", "risk"]
 __all__ = [*_HOMES, *_MODULES]
 
 
