@@ -1,0 +1,34 @@
+# Each target installs what it needs into .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+export MKL_NUM_THREADS := 1
+
+.PHONY: demo test lint bench
+
+demo: .venv/wing
+	$(BIN)/python -m pyromf.demo
+
+test: lint
+	$(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadfile
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# One table: make bench NAME=prediction
+bench: .venv/bench
+	$(BIN)/python -m benchmarks.$(or $(NAME),prediction) $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+EXTRAS_wing := wing
+EXTRAS_dev := dev,wing,dask
+EXTRAS_bench := bench,wing
+.venv/wing .venv/dev .venv/bench: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) ".[$(EXTRAS_$(@F))]"
+	touch $@

@@ -1,0 +1,49 @@
+"""Optimise a wing on two meshes: `python -m pyromf.demo`. Run it again to resume."""
+
+import argparse
+from collections import Counter
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from pyromf import plots
+from pyromf.errors import require
+from pyromf.problems import wing
+from pyromf.study.problem import Problem
+from pyromf.study.study import Study
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m pyromf.demo", description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("out"), help="folder for the results")
+    parser.add_argument("--budget", type=float, default=600, help="in runs of the coarse mesh")
+    options = parser.parse_args(arguments)
+    require("openaerostruct", "wing")
+    options.out.mkdir(parents=True, exist_ok=True)
+
+    problem = Problem(wing.INPUTS, {"drag": "min"}, {"lift": f">= {wing.MIN_LIFT}"}, wing.COSTS)
+    study = Study(problem, options.out / "wing.db", seed=0)
+    if study.trials:
+        print(f"Resuming {options.out / 'wing.db'}: delete it to start afresh.")
+    print(f"Least drag with a lift coefficient of at least {wing.MIN_LIFT}; costs {wing.COSTS}.")
+    try:
+        study.run({"coarse": wing.coarse, "fine": wing.fine}, options.budget)
+    except KeyboardInterrupt:
+        raise SystemExit("Interrupted. Every finished run is stored: run again to go on.") from None
+
+    best, runs = study.best(), Counter(trial.fidelity for trial in study.trials)
+    print("The best wing, as run on the fine mesh:")
+    for name, value in (best.x | best.outputs).items():
+        print(f"  {name:12} {value:9.5g}")
+    print(f"Runs: {runs['coarse']} coarse and {runs['fine']} fine, at a cost of {study.cost:g}.")
+
+    figure = Figure(figsize=(11, 4), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    wing.plot(best.x, left)
+    plots.progress(study, ax=right)
+    figure.savefig(options.out / "wing.png", dpi=110)
+    print(f"Picture: {options.out / 'wing.png'}")
+
+
+if __name__ == "__main__":
+    main()
