@@ -36,14 +36,18 @@ def isolated(seed: int | None) -> Iterator[None]:
         (pyro.poutine.util, "_VALIDATION_ENABLED"),
     ]
     before = [getattr(*switch) for switch in switches]
+    store = pyro.get_param_store()
+    contents = dict(vars(store))  # not `store.scope()`, which alters the tensors that it keeps
     dtype, state = torch.get_default_dtype(), torch.get_rng_state()
     try:
         pyro.enable_validation(False)
         torch.set_default_dtype(torch.float64)
         torch.set_rng_state(generator.get_state())
-        with pyro.get_param_store().scope(), poutine.block(), torch.enable_grad():
+        store.clear()
+        with poutine.block(), torch.enable_grad():
             yield
     finally:
+        vars(store).update(contents)
         torch.set_rng_state(state)
         torch.set_default_dtype(dtype)
         for switch, value in zip(switches, before, strict=True):
@@ -190,7 +194,9 @@ def per_draw(fn: Callable[..., Tensor], *args: Any) -> Tensor:
         return fn(*args)
 
     def one(values: Values) -> tuple[Tensor, Tensor, Values]:
-        inner = Replay(values, None, unconstrained=outer.unconstrained, score=outer.score, scored=outer.scored)
+        inner = Replay(
+            values, None, unconstrained=outer.unconstrained, score=outer.score, scored=outer.scored
+        )
         with poutine.block(), inner:
             result = fn(*args)
         return result, inner.log_prob, inner.recorded

@@ -2,9 +2,9 @@ from pyromf import demo
 
 
 def test_the_demo_reports_draws_and_resumes(tmp_path, capsys):
-    demo.main(["--out", str(tmp_path), "--budget", "265"])
+    demo.main(["--out", str(tmp_path), "--budget", "315"])
     first = capsys.readouterr().out
-    demo.main(["--out", str(tmp_path), "--budget", "265"])
+    demo.main(["--out", str(tmp_path), "--budget", "315"])
     again = capsys.readouterr().out
     assert "drag" in first
     assert again.startswith("Resuming")

@@ -39,13 +39,14 @@ def cost_of(problem: Problem, sizes: Sequence[int]) -> float:
 
 
 def default_sizes(problem: Problem, budget: float | None) -> list[int]:
-    """Enough runs to see each input's effect, cut down to half the budget where that is less.
+    """Enough runs to see each input's effect, cut down to two thirds of the budget if need be.
 
-    Where there are cheap sources they do that, and the target gets three runs to relate them.
+    Where there are cheap sources they do that, and the target gets four runs: with fewer, a
+    source that misleads can pass for an exact one.
     """
-    runs = 2 * len(problem.inputs) + 2 if len(problem.fidelities) == 1 else 3
+    runs = 2 * len(problem.inputs) + 2 if len(problem.fidelities) == 1 else 4
     sizes = _with_cheap(problem, runs)
-    while budget is not None and runs > 2 and cost_of(problem, sizes) > budget / 2:
+    while budget is not None and runs > 2 and cost_of(problem, sizes) > 2 * budget / 3:
         runs -= 1
         sizes = _with_cheap(problem, runs)
     return sizes
