@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import sqlite3
 import subprocess
@@ -10,6 +11,7 @@ import threading
 import time
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
+from pathlib import Path
 
 import psutil
 import pytest
@@ -234,3 +236,12 @@ def test_finished_trials_are_read_once_and_cannot_be_altered(tmp_path):
     study.trials[1].outputs["y"] = -1.0
     assert [trial.outputs["y"] for trial in study.trials] == [1.0, 2.0]
     assert study._storage.trials()[1] is before[1]
+
+
+def test_version_1_of_a_stored_study(tmp_path):
+    path = shutil.copy(Path(__file__).parent / "fixtures/study-v1.db", tmp_path)
+    inputs, costs = {"x": (0.0, 1.0), "m": ["a", "b"]}, {"coarse": 1, "fine": 5}
+    study = mf.Study(mf.Problem(inputs, {"y": "min"}, {"g": "<= 1"}, costs), path)
+    assert states(study) == ["complete", "complete", "failed", "pending"]
+    assert (study.seed, study.cost, study.best().outputs) == (7, 8, {"y": 1.0, "g": 0.5})
+    assert study.tell(3, [0.0, 0.0]).x["m"] == "b"

@@ -120,6 +120,7 @@ def test_what_the_file_or_an_option_settles(read, content, options, rows):
         ("x,y,time\n1,2,60\n3,61\n", "Row 3 has 2 cells"),
         ("x y time\n1 60\n", "Row 2 has 2 cells"),
         ('x,y,note\n1,2,"5 inch\n3,4,a\n5,6,b\n', "Row 2, column 3: an open quote"),
+        ("y,x\nx,y\n1,2\n", "Rows 1 and 2"),
         ("x,y,y\n1,2,3\n", "columns 2 and 3"),
         ("Runs\nx,Y [N]\n1,2\n", r"no column 'y'. Did you mean 'Y \[N\]'\? Row 2"),
         ("1,2\n3,4\n", "no header"),

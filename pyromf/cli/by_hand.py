@@ -4,20 +4,18 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from pyromf import limits
 from pyromf.cli.console import note, print_csv, say
 from pyromf.cli.project import Project
 from pyromf.errors import InputError
-from pyromf.space import Choice, Space
+from pyromf.space import Choice, Continuous, Log, Space
 from pyromf.study.trial import Trial
 from pyromf.tables import Table, read_table
 
 if TYPE_CHECKING:
     from pyromf.study.study import Study
 
-_ROUNDING = 0.005  # of an input's range: how far a copied value may be from the one asked
+_ROUNDING = 0.005  # of an input's range, or a Log's value: how far a copy may be off
 
 
 def ask(path: Path, count: int) -> None:
@@ -54,7 +52,7 @@ def tell(path: Path, results: Path, options: dict[str, Any]) -> None:
     space, outputs = project.space, project.spec.outputs
     choices = [each.values for each in space.variables.values() if isinstance(each, Choice)]
     words = [*project.spec.fidelities, *(value for values in choices for value in values)]
-    optional = ["id", "fidelity", "cost", "reason", *space.variables]
+    optional = [*space.variables, "id", "fidelity", "cost", "reason"]
     table = read_table(results, outputs, (), optional, words=words, **options)
     if "id" not in table.columns:
         raise InputError(
@@ -133,12 +131,11 @@ def _differing(space: Space, trial: Trial, row: dict[str, Any]) -> str | None:
         if variable is None or isinstance(variable, Choice):
             if given not in (None, asked):
                 return name
-        elif given is not None and not math.isnan(given):
-            span = np.ptp(*variable.columns(name).values())
-            (centre,) = variable.encode(asked)
-            low, high = (
-                variable.decode(np.array([centre + s * _ROUNDING * span])) for s in (-1, 1)
-            )
-            if not (low <= given <= high or math.isclose(given, asked, rel_tol=1e-6)):
-                return name
+        elif not (given is None or math.isnan(given) or _is_rounded(variable, asked, given)):
+            return name
     return None
+
+
+def _is_rounded(variable: Continuous, asked: Any, given: float) -> bool:
+    size = asked if isinstance(variable, Log) else variable.high - variable.low
+    return math.isclose(given, asked, rel_tol=1e-6, abs_tol=_ROUNDING * size)

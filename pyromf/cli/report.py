@@ -4,7 +4,7 @@ import base64
 import io
 import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from html import escape
 from typing import Any
@@ -161,7 +161,7 @@ def _shown(cell: Any) -> str:
     return "" if cell is None else str(cell)
 
 
-def _figures(pictures: dict[str, Callable[..., Any]], size: tuple[float, float]) -> str:
+def _figures(pictures: Mapping[str, Callable[..., Any]], size: tuple[float, float]) -> str:
     parts = []
     for caption, draw in pictures.items():
         figure, image = Figure(size, layout="constrained"), io.BytesIO()

@@ -132,7 +132,7 @@ def read(path: Path) -> StudyFile:
     content = limits.read_bytes(path, limits.TEXT_BYTES)
     try:
         document = _parse(decode(content))
-        if is_number(version := document.get("version")) and version > VERSION:
+        if is_number(version := document.get("version", VERSION)) and version > VERSION:
             raise InputError(f"Its version is {version}, newer than {VERSION}. Upgrade pyromf.")
         spec = StudyFile.model_validate(document)
         spec.variables()

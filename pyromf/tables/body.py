@@ -9,6 +9,7 @@ from pyromf.errors import InputError
 from pyromf.tables.cells import fold, is_numeric, readings, tidy
 from pyromf.tables.header import Header, filled
 
+_AGAIN = "the header again"
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "median", "grand total", "subtotal"}
 
 
@@ -22,6 +23,11 @@ def runs(
         if number <= header.row:
             continue
         if reason := _not_a_run(row, where, columns, first):
+            if reason != _AGAIN and set(map(fold, where)) <= set(map(fold, row)):
+                raise InputError(
+                    f"Rows {header.row} and {number} both name the columns, but in different "
+                    "places. Keep one header."
+                )
             left_out[reason].append(number)
             continue
         if header.sheet.delimiter:
@@ -45,7 +51,7 @@ def _not_a_run(
     textual = start in where.values() and start not in numeric
     cells = {name: row[column] for name, column in where.items() if column < len(row)}
     if len(cells) == len(where) and all(fold(cell) == fold(name) for name, cell in cells.items()):
-        return "the header again"
+        return _AGAIN
     if textual and any(map(tidy, row[start + 1 :])):
         return None
     if fold(lead).rstrip(":") in _SUMMARIES:
