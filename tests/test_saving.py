@@ -61,7 +61,7 @@ def test_a_prior_function_is_not_needed_to_predict(tmp_path):
 def test_code_that_is_needed_is_asked_for(model, tmp_path):
     post = model.fit(X, Y, seed=0)
     post.save(tmp_path / "fit")
-    with pytest.raises(mf.InputError, match="your own.*model=model"):
+    with pytest.raises(mf.InputError, match=r"your own.*model=model"):
         mf.load(tmp_path / "fit")
     with pytest.raises(mf.InputError, match="holds a fit of"):
         mf.load(tmp_path / "fit", mf.AR1())

@@ -232,7 +232,7 @@ def test_a_full_disk_is_an_error_that_changes_nothing(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(Storage, "_connect", capped)
-        with pytest.raises(OSError, match="full.*Nothing stored has changed"):
+        with pytest.raises(OSError, match=r"full.*Nothing stored has changed"):
             study.fail(second, "long " * 5000)
     study.tell(second, 2.0)
     assert [t.outputs["f"] for t in mf.Study(PROBLEM, tmp_path / "s.db").trials] == [1, 2]

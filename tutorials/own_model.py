@@ -56,9 +56,8 @@ class Series(mf.Model):
 # %%
 function = mf.problems.forrester.functions[-1]
 x = np.linspace(0, 1, 8)[:, None]
-post = Series().fit(
-    x, function(x), method="hmc", seed=0, **({"draws": 10, "warmup": 10} if SMALL else {})
-)
+sizes = {"draws": 10, "warmup": 10} if SMALL else {}
+post = Series().fit(x, function(x), method="hmc", seed=0, **sizes)
 print(post)
 print(post.loo(refit=False))
 

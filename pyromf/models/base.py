@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -64,6 +65,7 @@ class Model:
     _joint: ClassVar[bool] = False  # it models several outputs together
     _multi_fidelity: ClassVar[bool] = True
     _mixed_inputs: ClassVar[bool] = False  # its fidelities may have different inputs
+    _most_runs: ClassVar[float] = math.inf
     _dominance: ClassVar[bool] = False  # its conditional says which cheap source holds where
     _noisy_search: ClassVar[bool] = False  # a search keeps its noise, and may repeat a point
 
@@ -192,6 +194,11 @@ class Model:
             raise InputError(
                 f"x has {widths} columns by fidelity, but {name} needs the same inputs in each. "
                 "Give them the same columns, or use MFDGPEM(mappings=...)."
+            )
+        if len(data.y) > self._most_runs:
+            raise InputError(
+                f"{name} takes at most {self._most_runs:,} runs, but got {len(data.y):,}. GP and "
+                "AR1 take 200,000; pyromf.designs.nested_subset picks a spread-out subset."
             )
         for part in self._parts(data).values() or [data]:
             self._priors(part)

@@ -1,10 +1,10 @@
 """What the models that are Gaussian given their parameters have in common."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import pyro
 import torch
@@ -13,15 +13,16 @@ from torch import Tensor
 
 from pyromf.data import Data
 from pyromf.errors import InputError
+from pyromf.gp import subsets
 from pyromf.gp.kernels import Kernel
 from pyromf.gp.priors import Parameter, log_normal
-from pyromf.gp.process import Process
+from pyromf.gp.process import Process, Rows
 from pyromf.handlers import Values
+from pyromf.inference.result import Inference, Options
 from pyromf.models.base import Model, per_output
 from pyromf.posterior.conditional import Conditional
 from pyromf.posterior.exact import Exact
-
-MOST_RUNS = 4000
+from pyromf.posterior.sparse import Sparse
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -31,6 +32,7 @@ class Shallow(Model):
     kernel: str = "squared_exponential"
 
     _broadcasts: ClassVar[bool] = True
+    _most_runs: ClassVar[int] = 200_000
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -45,20 +47,28 @@ class Shallow(Model):
 
     @per_output
     def model(self, data: Data) -> None:
-        """The Pyro program: the parameters' priors, then all runs as one Gaussian."""
-        process = self._process(data, self.sample_parameters(data))
-        pyro.sample("y", process.marginal(data), obs=data.y[~data.y.isnan()])
+        """The Pyro program: the parameters' priors, then the runs as one Gaussian."""
+        self._observe(self._process(data, self.sample_parameters(data)), data)
+
+    def _observe(self, process: Process, data: Data) -> None:
+        """Of very many runs, a few hundred settle the parameters; predictions use them all."""
+        runs = subsets.fitted(data)
+        pyro.sample("y", process.marginal(runs), obs=Rows.of(runs).y)
+
+    def _infer(self, data: Data, options: Options, state: Any) -> Inference:
+        if data.y.numel() > subsets.INDUCING:  # each draw will cost a pass over all the runs
+            if options.method in ("nuts", "hmc"):
+                raise InputError(
+                    f"{options.method} takes at most {subsets.INDUCING:,} runs, but got "
+                    f'{data.y.numel():,}. Use method="svi".'
+                )
+            options = replace(options, draws=options.draws or 32)
+        return super()._infer(data, options, state)
 
     def _condition(self, data: Data, theta: Values) -> Conditional:
-        return Exact(self._process, data, theta)
+        return (Sparse if data.y.numel() > subsets.INDUCING else Exact)(self._process, data, theta)
 
     def _check(self, data: Data) -> None:
-        size = data.y.numel() if self._joint else len(data.y)
-        if size > MOST_RUNS:
-            raise InputError(
-                f"{type(self).__name__} takes at most {MOST_RUNS} runs, but got {size}. Keep a "
-                "spread-out subset of the cheap runs: pyromf.designs.nested_subset picks one."
-            )
         super()._check(data)
         absent = isinstance(noise := self.priors.get("noise"), Real) and noise == 0
         _check_repeats(data, ~(data.noise > 0) if absent else data.noise == 0)

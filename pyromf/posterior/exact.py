@@ -17,16 +17,27 @@ from pyromf.handlers import Replay, Values
 from pyromf.posterior.conditional import HeldOut, scatter
 from pyromf.posterior.mixture import Mixture
 
+Weights = Sequence[Tensor | None]
+
 
 class Exact:
-    """The `Conditional` of the process that `build(data, theta)` returns."""
+    """The `Conditional` of the process that `build(data, theta)` returns.
 
-    def __init__(self, build: Callable[[Data, Values], Process], data: Data, theta: Values) -> None:
-        self.data, self.theta, self.rows = data, theta, Rows.of(data)
+    It conditions on the data, unless other `runs` are given.
+    """
+
+    def __init__(
+        self,
+        build: Callable[[Data, Values], Process],
+        data: Data,
+        theta: Values,
+        runs: Data | None = None,
+    ) -> None:
+        self.data, self.theta, self.rows = data, theta, Rows.of(runs or data)
         self.count, self.outputs = len(next(iter(theta.values()))), len(data.outputs)
         with self._replay():
             self.process = build(data, theta)
-            marginal = self.process.marginal(data)
+            marginal = self.process.marginal(runs or data)
             self.loadings = self.process.loadings(self.rows.x, self.rows.channel)
         self.factor = gaussian.cholesky(marginal.covariance_matrix)
         self.residual = self.rows.y - marginal.loc
@@ -40,10 +51,10 @@ class Exact:
         with poutine.block(), Replay(self.theta, self.count):
             yield
 
-    def _moments(
+    def _whitened(
         self, x: Tensor, levels: Sequence[int]
-    ) -> Iterator[tuple[Tensor, Sequence[Tensor | None], Tensor, Tensor]]:
-        """For each channel: its index at each point, loadings, mean, whitened cross-covariance."""
+    ) -> Iterator[tuple[Tensor, Weights, Tensor]]:
+        """For each channel: its index at each point, loadings, and whitened cross-covariance."""
         process, rows = self.process, self.rows
         reach = max(levels) + 1 if process.triangular else len(process.latents)
         blocks = []
@@ -58,19 +69,33 @@ class Exact:
             weights = process.loadings(x, channel)
             terms = zip(blocks, weights, strict=False)
             cross = reduce(add, (b if w is None else b * w[..., None] for b, w in terms))
-            white = gaussian.whiten(self.factor, cross.mT).mT
-            yield channel, weights, process.mean(x, channel) + (white @ self.white)[..., 0], white
+            yield channel, weights, gaussian.whiten(self.factor, cross.mT).mT
+
+    def _explained(self, white: Tensor) -> Tensor:
+        """A root of the covariance that the runs remove."""
+        return white
+
+    def _moments(
+        self, x: Tensor, levels: Sequence[int]
+    ) -> Iterator[tuple[Tensor, Weights, Tensor, Tensor]]:
+        """For each channel: its index, loadings, posterior mean, and what the runs explain."""
+        for channel, weights, white in self._whitened(x, levels):
+            mean = self.process.mean(x, channel) + (white @ self.white)[..., 0]
+            yield channel, weights, mean, self._explained(white)
+
+    def _prior(self, x: Tensor, first: Weights, second: Weights) -> Tensor:
+        """The prior covariance, at each point, of two channels with these loadings."""
+        terms = zip((each.variance(x) for each in self.process.latents), first, second, strict=True)
+        return reduce(add, (v if a is None or b is None else v * a * b for v, a, b in terms))
 
     def mixture(self, x: Tensor, levels: Sequence[int]) -> Mixture:
         with self._replay():
             channels, weights, means, whites = zip(*self._moments(x, levels), strict=True)
             noises = [self.process.noise_variance(x, channel) for channel in channels]
-            variances = [latent.variance(x) for latent in self.process.latents]
         entries = {}
         for i in range(len(channels)):
             for j in range(i + 1):
-                terms = zip(variances, weights[i], weights[j], strict=True)
-                prior = reduce(add, (v if a is None else v * a * b for v, a, b in terms))
+                prior = self._prior(x, weights[i], weights[j])
                 entry = prior - (whites[i] * whites[j]).sum(-1)
                 entries[i, j] = entries[j, i] = entry.maximum(1e-14 * prior) if i == j else entry
         covariances = torch.stack([entries[key] for key in sorted(entries)], -1)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from pyromf.posterior.posterior import Posterior
 
 Dims = Mapping[str, Sequence[Any]]
+_JOINT = 500  # replicates are drawn jointly within blocks of this many runs
 
 
 def visible(draws: Values, data: Data) -> Values:
@@ -58,9 +59,11 @@ def _replicates(posterior: "Posterior", level: int, generator: torch.Generator) 
     known = posterior.data.noises[level].reshape(len(x), -1)
     parts = []
     with torch.no_grad():
-        for conditional in posterior._batches(points=len(x)):
-            f = conditional.sample(x, level, 1, generator)[0]
-            noise = known.where(~known.isnan(), conditional.mixture(x, [level]).noises.sqrt())
+        for conditional in posterior._batches(points=min(len(x), _JOINT)):
+            blocks = x.split(_JOINT)
+            f = torch.cat([conditional.sample(b, level, 1, generator)[0] for b in blocks], 1)
+            learned = torch.cat([conditional.mixture(b, [level]).noises for b in blocks], 1)
+            noise = known.where(~known.isnan(), learned.sqrt())
             parts.append(f + noise * torch.randn(f.shape, generator=generator, dtype=f.dtype))
     return torch.cat(parts)
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyromf.gp.subsets import FITTED
 from pyromf.inference.diagnostics import PARETO_LIMIT, smooth_weights
 from pyromf.posterior.conditional import HeldOut
 
@@ -84,7 +85,7 @@ def leave_one_out(posterior: "Posterior", level: int, refit: bool) -> LeaveOneOu
     mean = (weights * means).sum(-1)
     std = (weights * (variances + (means - mean[..., None]).square())).sum(-1).sqrt()
     log_prob = (log_weights + log_probs).logsumexp(-1)
-    refitted = (k > PARETO_LIMIT) & (seen.sum(0) > 1) & refit
+    refitted = (k > PARETO_LIMIT) & (seen.sum(0) > 1) & (refit and len(data.y) <= FITTED)
     for run, output in refitted.nonzero().tolist():
         figures = _refit(posterior, int(rows[run]), run, output)
         mean[run, output], std[run, output], log_prob[run, output] = figures

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from pyromf.data import Data
 from pyromf.errors import InputError, whole
+from pyromf.gp.subsets import INDUCING
 from pyromf.handlers import generator_for
 from pyromf.inference.diagnostics import Diagnostics, diagnose
 from pyromf.inference.result import Inference, Options, scoped
@@ -83,12 +84,12 @@ class Posterior:
     def _batches(self, draws: Tensor | None = None, points: int = 0) -> Iterator[Conditional]:
         """Conditionals for `draws` (by default, all), few enough at a time to bound memory."""
         draws = torch.arange(self._inference.count) if draws is None else draws
-        size = self.data.y.numel() + points * len(self.data.outputs) + 1
+        size = min(self.data.y.numel(), INDUCING) + points * len(self.data.outputs) + 1
         return map(self._condition, draws.split(max(1, _HELD // 8 // size**2)))
 
     def _chunks(self, x: Tensor, levels: Sequence[int]) -> Iterator[tuple[slice, Mixture]]:
         """The mixture at x, a few rows at a time."""
-        step = max(32, _CHUNK // (len(self._components) * max(len(self.data.y), 8)))
+        step = max(64, _CHUNK // (len(self._components) * (8 + min(len(self.data.y), INDUCING))))
         for start in range(0, len(x), step):
             rows = slice(start, start + step)
             yield rows, self._conditional.mixture(x[rows], levels)

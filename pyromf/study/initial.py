@@ -44,7 +44,7 @@ def default_sizes(problem: Problem, budget: float | None) -> list[int]:
     Where there are cheap sources they do that, and the target gets four runs: with fewer, a
     source that misleads can pass for an exact one.
     """
-    runs = 2 * len(problem.inputs) + 2 if len(problem.fidelities) == 1 else 4
+    runs = min(2 * len(problem.inputs) + 2, 20) if len(problem.fidelities) == 1 else 4
     sizes = _with_cheap(problem, runs)
     while budget is not None and runs > 2 and cost_of(problem, sizes) > 2 * budget / 3:
         runs -= 1

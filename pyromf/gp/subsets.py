@@ -1,0 +1,59 @@
+"""Which runs stand for the rest, when there are too many for exact algebra."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from pyromf.data import Data
+
+FITTED = 400
+"""The most observations from which the parameters are inferred."""
+
+INDUCING = 1000
+"""The most observations that are conditioned on exactly, and the most inducing ones."""
+
+
+def _shares(data: Data, total: int) -> list[int]:
+    """Split `total` observations among the fidelities, evenly where they have enough runs."""
+    shares, left = [0] * len(data.sizes), total // len(data.outputs)
+    for done, level in enumerate(sorted(range(len(shares)), key=data.sizes.__getitem__)):
+        shares[level] = min(data.sizes[level], max(1, left // (len(shares) - done)))
+        left -= shares[level]
+    return shares
+
+
+def _subset(data: Data, total: int, choose: Callable[[Tensor, int], Tensor]) -> Data:
+    if data.y.numel() <= total:
+        return data
+    masks = [torch.zeros(size, dtype=torch.bool) for size in data.sizes]
+    for mask, x, count in zip(masks, data.xs, _shares(data, total), strict=True):
+        mask[choose((x - data.low) / data.span, count) if count < len(x) else slice(None)] = True
+    return data.select(torch.cat(masks))
+
+
+def _scattered_and_close(unit: Tensor, count: int) -> Tensor:
+    order = torch.randperm(len(unit), generator=torch.Generator().manual_seed(0))
+    scattered, rest = order[: count - count // 4], order[count - count // 4 :]
+    close = torch.cdist(unit[rest], unit[scattered[:4]]).amin(1).argsort()[: count // 4]
+    return torch.cat([scattered, rest[close]])
+
+
+def _farthest(unit: Tensor, count: int) -> Tensor:
+    chosen, gaps = [0], torch.full((len(unit),), torch.inf, dtype=unit.dtype)
+    norms = unit.square().sum(1)
+    while len(chosen) < count:
+        last = chosen[-1]
+        gaps = gaps.minimum(torch.addmv(norms + norms[last], unit, unit[last], alpha=-2))
+        chosen.append(int(gaps.argmax()))
+    return torch.tensor(chosen)
+
+
+def fitted(data: Data) -> Data:
+    """Runs at random, to show the long range, and a few tight groups, to show fine detail."""
+    return data.cached("fitted", None, lambda: _subset(data, FITTED, _scattered_and_close))
+
+
+def inducing(data: Data) -> Data:
+    """Runs that fill the inputs: each is the farthest from those before it."""
+    return data.cached("inducing", None, lambda: _subset(data, INDUCING, _farthest))
