@@ -64,6 +64,16 @@ class Network:
         below = self.inputs(self.mappings[level - 1](x) if self.mappings else x, level - 1, value)
         return join([x.mT, (value or self.value)(level - 1, below)[..., None, :]], -2).mT
 
+    def inputs_and_doubt(self, x: Tensor, level: int) -> tuple[Tensor, Tensor | None]:
+        """`inputs`; and the variance of the layer below, if only its mean is passed up."""
+        variances = {}
+
+        def mean(level: int, inputs: Tensor) -> Tensor:
+            value, variances[level] = self.layers[level].moments(inputs)
+            return value
+
+        return self.inputs(x, level, mean if self.base is None else None), variances.get(level - 1)
+
 
 def base_samples(count: int) -> Base:
     """Latin hypercube normals with exact mean and variance, the same at every call of this."""

@@ -27,12 +27,20 @@ class Start:
         )
 
     def grown(self, density: Density) -> Ellipsoid:
-        """Over all the density's latents. New ones start at their prior, at half its width."""
+        """Over all the density's latents. New ones start at their prior median, and as narrow
+        as the density is there, or at half the prior's width.
+        """
         places = density.split(torch.arange(density.size))
         parts = [places[site][tuple(map(slice, shape))] for site, shape in self.shapes.items()]
         kept = torch.cat([torch.arange(0), *(part.flatten() for part in parts)])
-        mean, factor = density.loc.clone(), torch.diag(density.scale / 2)
+        mean, factor = density.loc.clone(), torch.diag(density.scale)
         mean[kept], factor[kept[:, None], kept] = self.guide.mean, self.guide.factor
+        new = torch.ones(density.size, dtype=torch.bool).index_fill(0, kept, False).nonzero()[:, 0]
+        if len(new):
+            steps = torch.cat([torch.zeros(1, density.size), 1e-3 * torch.eye(density.size)[new]])
+            slopes = density.gradients((mean - density.loc) / density.scale + steps)[1][:, new]
+            curvature = (slopes[0] - slopes[1:].diagonal()) / 1e-3
+            factor[new, new] = density.scale[new] * curvature.clamp(min=4).rsqrt()
         return Ellipsoid(mean, factor)
 
     def within(self, density: Density) -> Ellipsoid:

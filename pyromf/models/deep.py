@@ -23,8 +23,6 @@ from pyromf.models.base import Model, per_output
 from pyromf.posterior.conditional import Conditional
 from pyromf.posterior.layered import COPIES, Layered, Pooled
 
-MOST_RUNS = 2000
-
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Deep(Model):
@@ -37,6 +35,7 @@ class Deep(Model):
     kernel: str = "squared_exponential"
 
     _broadcasts: ClassVar[bool] = True
+    _most_runs: ClassVar[int] = 2000
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -102,14 +101,6 @@ class Deep(Model):
             return Pooled(self._condition(data, copies))
         shared = {site: each[0] for site, each in theta.items() if site.startswith("_inducing")}
         return Layered(self._network(data, theta | shared, base_samples(count)), data)
-
-    def _check(self, data: Data) -> None:
-        if len(data.y) > MOST_RUNS:
-            raise InputError(
-                f"{type(self).__name__} takes at most {MOST_RUNS} runs, but got {len(data.y)}. "
-                "Keep a spread-out subset: pyromf.designs.nested_subset picks one."
-            )
-        super()._check(data)
 
 
 def runs_at(data: Data, level: int, inputs: Tensor, noise: Tensor) -> Runs:

@@ -26,9 +26,8 @@ from pyromf.models.base import per_output
 from pyromf.models.deep import Deep, runs_at
 from pyromf.models.shallow import noise_parameter, trend_parameter
 
-_STEPS, _WARM_STEPS = 250, 30
 # Training starts near a plain GP that follows the runs closely. In prior stds from the median:
-_START = {"warp_amplitude": -1.0, "lengthscale": -0.4, "noise": 0.7}
+_START = {"warp_amplitude": -1.0, "lengthscale": -0.4, "noise": 1.0}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -135,8 +134,7 @@ class DGP(Deep):
             return super()._infer(data, options, state)
         guide, inducing = state or (None, self._inducing(data))
         density = self._density_at(data, inducing)
-        steps = options.steps or (_WARM_STEPS if state else _STEPS)
-        guide, elbo = _train(density, guide, steps)
+        guide, elbo = _train(density, guide, options.steps)
         return guide.inference(density, options.draws or DRAWS, elbo, (guide, inducing))
 
     @per_output
@@ -148,12 +146,16 @@ class DGP(Deep):
         def start() -> tuple[Density, Ellipsoid]:
             with isolated(0):
                 density = self._density(data)
-                return density, _train(density, None, _STEPS)[0].dense()
+                return density, _train(density)[0].dense()
 
         full_rank_guide(*data.cached("guide", self, start), type(self).__name__)
 
 
-def _train(density: Density, guide: Blocks | None, steps: int) -> tuple[Blocks, Tensor]:
+def _train(
+    density: Density, warm: Blocks | None = None, steps: int | None = None
+) -> tuple[Blocks, Tensor]:
     """Each unit's inducing values are one Gaussian block."""
-    guide = guide or Blocks.over(density, ["_values"], 0.03, _START)
-    return ascend(density, guide, steps, 4 if density.observations <= 64 else 2)
+    small = density.observations <= 64
+    steps = steps or (30 if warm else 400 if small else 250)
+    guide = warm or Blocks.over(density, ["_values"], 0.03, _START)
+    return ascend(density, guide, steps, pairs=4 if small else 2)

@@ -1,4 +1,4 @@
-"""The multi-fidelity deep Gaussian process (Cutajar and others, 2019; Hebbal, 2021, section 6.1)."""
+"""The multi-fidelity deep Gaussian process (Cutajar and others, 2019; Hebbal, 2021, 6.1)."""
 
 import dataclasses
 import math
@@ -19,6 +19,7 @@ from pyromf.handlers import Values
 from pyromf.inference.density import Density
 from pyromf.inference.natural import Blocks, ascend
 from pyromf.inference.result import Inference
+from pyromf.inference.staged import Start
 from pyromf.models.nargp import NARGP, Link
 
 
@@ -45,10 +46,7 @@ class MFDGP(NARGP):
     def declare(self, data: Data) -> Sequence[Parameter]:
         if len(data.fidelities) == 1:
             return super().declare(data)
-        links, ratio = {"upper_fidelity": data.fidelities[1:]}, data.scale[1:] / data.scale[:-1]
-        # Codes of a similar spread are taken to compute the same quantity, so rho is near 1.
-        # The heavy tails let a few runs overrule that.
-        usual = torch.where(ratio.log().abs() < math.log(3), 1.0, ratio)
+        links, usual = {"upper_fidelity": data.fidelities[1:]}, self._expected(data)["rho"]
         rho, varying = dist.StudentT(3.0, usual, usual / 4), log_normal(usual / 20, 1.5)
         return [
             Parameter("rho", rho, "factor on the fidelity below", "y / y below", links),
@@ -56,10 +54,12 @@ class MFDGP(NARGP):
             *super().declare(data),
         ]
 
-    def _medians(self, data: Data) -> dict[str, Any]:
+    def _expected(self, data: Data) -> dict[str, Any]:
         """The link is expected to be small: the model is `AR1` until the runs say otherwise."""
-        usual = super()._medians(data)
+        usual, ratio = super()._expected(data), data.scale[1:] / data.scale[:-1]
         return usual | {
+            # Codes of a similar spread are taken to compute the same quantity.
+            "rho": torch.where(ratio.log().abs() < math.log(3), 1.0, ratio),
             "link_amplitude": data.scale[1:] / 12,
             "link_lengthscale": [2 * each for each in usual["lengthscale"][1:]],
             "below_lengthscale": data.scale[:-1],
@@ -94,6 +94,19 @@ class MFDGP(NARGP):
 
     def _whitened(self, data: Data, inducing: Values) -> dict[str, tuple[int, ...]]:
         return {site.replace("_inducing", "_values"): (len(z),) for site, z in inducing.items()}
+
+    def _starts(self, data: Data) -> list[Start]:
+        """Where a fidelity seems to fall as the one below rises, also start from a negative rho."""
+        starts, signs = super()._starts(data), torch.ones(len(data.xs) - 1)
+        for t, y in enumerate(data.ys[1:]):
+            x, span = self._consulted(data, t)[: len(y)], data.ranges[t][1]
+            nearest = data.ys[t][torch.cdist(x / span, data.xs[t] / span).argmin(1)]
+            signs[t] = -1 if (nearest - nearest.mean()) @ y[: len(x)] < 0 else 1
+        if (signs > 0).all() or any(str(key).partition("[")[0] == "rho" for key in self.priors):
+            return starts
+        usual = self._expected(data)["rho"]
+        priors = {**self.priors, "rho": dist.Normal(signs * usual, usual / 4)}
+        return starts + dataclasses.replace(self, priors=priors)._starts(data)[:1]
 
     def _refine(self, data: Data, density: Density, inducing: Values, fit: Inference) -> Inference:
         """Optimise those inducing inputs that are fewer than the runs they stand for."""

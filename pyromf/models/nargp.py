@@ -74,11 +74,13 @@ class NARGP(Deep):
 
     def declare(self, data: Data) -> Sequence[Parameter]:
         levels, links = {"fidelity": data.fidelities}, {"upper_fidelity": data.fidelities[1:]}
-        upper, usual = (torch.arange(len(data.fidelities)) > 0).double(), self._medians(data)
+        upper, usual = (torch.arange(len(data.fidelities)) > 0).double(), self._expected(data)
         meaning = "distance over which the function, or what is added to the one below, changes"
         amplitude = log_normal(usual["amplitude"], 1 + upper / 2)
         parameters = [
-            *by_input("lengthscale", meaning, data, usual["lengthscale"], 1.2 - upper / 2),
+            *by_input(
+                "lengthscale", meaning, data, usual["lengthscale"], usual["lengthscale_spread"]
+            ),
             Parameter("amplitude", amplitude, "std of that, about its trend", "y", levels),
             noise_parameter(data, levels),
             trend_parameter(data.scale, levels),
@@ -98,11 +100,14 @@ class NARGP(Deep):
             *parameters,
         ]
 
-    def _medians(self, data: Data) -> dict[str, Any]:
-        """Of the default priors. The link is expected to be large, and close to linear."""
+    def _expected(self, data: Data) -> dict[str, Any]:
+        """What the default priors expect. The link is large, and close to linear."""
         diagonals = [math.sqrt(len(span)) * span for _, span in data.ranges]
         return {
             "lengthscale": [each / 2 for each in diagonals],
+            "lengthscale_spread": torch.tensor(
+                [1.5, *[0.7] * len(diagonals[1:])], dtype=torch.float64
+            ),
             "amplitude": torch.cat([data.scale[:1], data.scale[1:] / math.e]),
             "link_amplitude": 3 * data.scale[1:],
             "link_lengthscale": [8 * each for each in diagonals[1:]],
@@ -117,8 +122,12 @@ class NARGP(Deep):
         )
         for t, x in enumerate(data.xs):
             inducing = self._pinned(data, theta, t, base)
-            inputs = network.inputs(x if inducing is None else torch.cat([x, inducing.x]), t)
+            points = x if inducing is None else torch.cat([x, inducing.x])
+            inputs, doubt = network.inputs_and_doubt(points, t)
             runs = runs_at(data, t, inputs[..., : len(x), :], theta["noise"][..., t])
+            if doubt is not None and "rho" in theta:  # what is left open below acts as noise
+                passed = theta["rho"][..., t - 1, None].square() * doubt[..., : len(x)]
+                runs = runs._replace(noise=runs.noise + passed)
             # An inducing input's last coordinate is tied to the layer below, as a run's is.
             inducing = inducing and Inducing(inputs[..., len(x) :, :], inducing.values)
             prior = self._link(data, theta, t) if t else self._delta(data, theta, t)
@@ -143,34 +152,42 @@ class NARGP(Deep):
         return data.center[t]
 
     def _pinned(self, data: Data, theta: Values, t: int, base: Base | None) -> Inducing | None:
-        """Where a prediction samples fidelity t jointly: at the runs of those above it."""
+        """At costlier runs the fit took fidelity t to be its mean, and so do predictions."""
         if base is None or t == len(data.xs) - 1:
             return None
         x = torch.cat(data.xs[t + 1 :])
-        return Inducing(x, base(len(x)))
+        return Inducing(x, x.new_zeros(len(x)))
 
     def _mappings(self, data: Data, theta: Values, base: Base | None) -> list[Units]:
         return []
 
     def _infer(self, data: Data, options: Options, state: Any) -> Inference:
-        """SVI starts from the shallow model, fitted one fidelity after another."""
         inducing = self._inducing(data)
         density = self._density_at(data, inducing)
         if options.method != "svi" or options.guide not in (None, "full_rank") or not density.size:
             return infer(density, options)
         starts = [state]
         if state is None or not state.suits(density):
-            stages = [
-                self._density_at(data.select(data.level <= t), {}) for t in range(len(data.xs))
-            ]
-            starts = [staged(stages)]
-            if len(stages) > 1 and data.sizes[0] <= 48:  # so few can mislead: try all at once too
-                starts.append(staged(stages[-1:]))
+            starts = self._starts(data)
             options = dataclasses.replace(options, steps=options.steps or 16)
         fits = [full_rank(density, options, start.grown(density)) for start in starts]
         fit = max(fits, key=lambda fit: 0.0 if fit.elbo is None else float(fit.elbo[-6:].median()))
         fit = dataclasses.replace(fit, state=Start(density.shapes, fit.state))
         return self._refine(data, density, inducing, fit)
+
+    def _starts(self, data: Data) -> list[Start]:
+        """Laplace fits of the shallow model, in which each layer sees the mean of the one below.
+
+        The first takes one fidelity after another. A few cheap runs alone can mislead it, so the
+        second takes all at once.
+        """
+        stages = []
+        for t in range(len(data.xs)):
+            stage = data.select(data.level <= t)
+            stage.cached("priors", self, lambda: self._priors(data))
+            stages.append(self._density_at(stage, {}))
+        few = len(stages) > 1 and data.sizes[0] <= 48
+        return [staged(each) for each in [stages, stages[-1:]][: 1 + few]]
 
     def _refine(self, data: Data, density: Density, inducing: Values, fit: Inference) -> Inference:
         return fit

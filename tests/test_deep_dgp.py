@@ -1,0 +1,94 @@
+"""DGP: cliffs, its shapes, warm starts, and criteria on a predictive that is not Gaussian."""
+
+import numpy as np
+import pytest
+import torch
+
+import pyromf as mf
+from pyromf import acquisition
+from pyromf.inference.result import Options
+
+X = mf.designs.latin_hypercube(20, 1, seed=0)
+Y = (X[:, 0] > 0.5).astype(float)
+GRID = np.linspace(0.02, 0.98, 97)[:, None]
+EDGES = X[Y == 0].max(), X[Y == 1].min()
+
+
+@pytest.fixture(scope="module")
+def post():
+    return mf.DGP().fit(X, Y, seed=0)
+
+
+def test_a_step_is_flat_on_both_sides_where_a_gp_rings(post):
+    away = GRID[np.abs(GRID[:, 0] - 0.5) > 0.08]
+    deep, plain = post.predict(away), mf.GP().fit(X, Y, seed=0).predict(away)
+    truth = away[:, 0] > 0.5
+    assert np.abs(deep.mean - truth).max() < 0.01 < np.abs(plain.mean - truth).max()
+    assert np.median(deep.std) < 0.1 * np.median(plain.std)
+    assert post.predict([[np.mean(EDGES)]]).std > 0.05  # it does not know where the edge is
+
+
+def test_criteria_match_monte_carlo_at_the_edge(post):
+    x = np.linspace(*EDGES, 7)[1:-1, None]
+    samples = post.sample(x, 64 * 200, seed=0)
+    mixture = post._conditional.mixture(torch.as_tensor(x), [0])
+    level = torch.tensor([[0.6]], dtype=torch.float64)
+    limited = mixture.affine(torch.ones(1).double(), -level[0])
+    shared = {"draw": None, "scale": torch.ones(2).double()}
+    free = acquisition.Predictive(mixture, limited[:0], level, **shared)
+    improvement = acquisition.log_ei(free).exp()
+    np.testing.assert_allclose(improvement, np.maximum(0.6 - samples, 0).mean(0), atol=0.004)
+    feasible = acquisition.log_pof(acquisition.Predictive(mixture, limited, level, **shared)).exp()
+    np.testing.assert_allclose(feasible, (samples <= 0.6).mean(0), atol=0.01)
+
+
+def test_one_layer_is_gp():
+    y = np.sin(6 * X[:, 0])
+    deep, plain = (model.fit(X, y, seed=0).predict(GRID) for model in (mf.DGP(layers=1), mf.GP()))
+    np.testing.assert_allclose(deep.mean, plain.mean, atol=1e-5)
+    np.testing.assert_allclose(deep.std, plain.std, rtol=0.02)
+
+
+@pytest.mark.parametrize(("layers", "width"), [(3, None), (2, 1), (4, 3)])
+def test_any_depth_and_width(layers, width):
+    x, new = mf.designs.latin_hypercube(20, 2, seed=0), mf.designs.sobol(16, 2, seed=0)
+    model = mf.DGP(layers=layers, width=width, inducing=8)
+    fit = model.fit(x, np.sin(2 * x.sum(1)), steps=60, draws=32, seed=0)
+    assert fit.draws["warp_amplitude"].shape == (32, layers - 1)
+    assert fit.draws["lengthscale"].shape == (32, width or 2)
+    assert np.abs(fit.predict(new).mean - np.sin(2 * new.sum(1))).mean() < 0.1
+
+
+def test_a_warm_start_keeps_what_was_learned(post):
+    data = mf.Data(np.append(X, 0.9), np.append(Y, 1.0))
+    warm = post.model._fit(data, Options(draws=32), 0, post._inference.state)
+    steps = len(warm.diagnostics.elbo)
+    cold = post.model.fit(data, steps=steps, draws=32, seed=0)
+    assert steps < len(post.diagnostics.elbo) / 5
+    assert np.median(warm.diagnostics.elbo[-9:]) > np.median(cold.diagnostics.elbo[-9:]) + 50
+
+
+def test_runs_added_after_the_fit_are_interpolated(post):
+    x = torch.tensor([[np.mean(EDGES)]])
+    given = post._given(post.data.extend(0, x, torch.tensor([0.3]).double())).predict(x)
+    assert given.mean == pytest.approx(0.3, abs=0.02)
+    assert given.std < 0.2 * post.predict(x).std
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"layers": 0}, "layers must be"),
+        ({"width": 1.5}, "width must be"),
+        ({"inducing": 0}, "inducing must be"),
+        ({"kernel": "matern52 + se"}, "Name one kernel"),
+    ],
+)
+def test_bad_settings_are_refused(options, message):
+    with pytest.raises(mf.InputError, match=message):
+        mf.DGP(**options)
+
+
+def test_too_many_runs_are_refused():
+    with pytest.raises(mf.InputError, match="at most 2000"):
+        mf.DGP().fit(np.arange(2001.0), np.arange(2001.0))
