@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import resource
+import runpy
 import statistics
 import subprocess
 import sys
@@ -16,8 +17,9 @@ import numpy as np
 from benchmarks.common import print_table
 from pyromf import limits
 from pyromf.cli import main
-from tests.table_forms import COLUMNS, FORMS
 
+_TABLES = runpy.run_path(str(Path(__file__).parents[1] / "tests/table_forms.py"))
+COLUMNS, FORMS = _TABLES["COLUMNS"], _TABLES["FORMS"]
 PYROMF = [sys.executable, "-m", "pyromf"]
 
 

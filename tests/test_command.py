@@ -2,6 +2,8 @@
 
 import json
 import math
+import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -98,7 +100,7 @@ def test_the_time_limit_ends_everything_that_a_command_started():
     assert all_end("trials/0000/pids")
 
 
-@pytest.mark.parametrize("ending", ["kill", "interrupt"])
+@pytest.mark.parametrize("ending", ["kill", "terminate the group", "close"])
 def test_a_command_does_not_outlive_its_search(ending):
     script = f"""
 import sys
@@ -109,9 +111,15 @@ runner.submit(command, Trial(0, {{}}, "only", 1))
 input()
 runner.close()
 """
-    with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE) as search:
+    options = {"stdin": subprocess.PIPE, "start_new_session": True}
+    with subprocess.Popen([sys.executable, "-c", script], **options) as search:
         eventually(Path("trials/0000/pids").exists)
-        search.kill() if ending == "kill" else search.communicate(b"\n")
+        if ending == "kill":
+            search.kill()
+        elif ending == "close":
+            search.communicate(b"\n")
+        else:
+            os.killpg(search.pid, signal.SIGTERM)
     assert all_end("trials/0000/pids")
 
 

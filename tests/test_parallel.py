@@ -13,6 +13,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
+import loky
 import psutil
 import pytest
 
@@ -91,6 +92,13 @@ def test_a_simulator_that_cannot_be_sent_spends_nothing():
         study.run(lambda x: lock and 1.0, 3, workers=2, progress=False)
     assert set(states(study)) == {"pending"}
     assert states(study.run(lambda x: 1.0, 3, progress=False)) == ["complete"] * 3
+
+
+def test_a_broken_executor_fails_its_trial_and_stops_the_search():
+    study = planless(3)
+    with loky.ProcessPoolExecutor(1) as executor, pytest.raises(mf.InputError, match="pending"):
+        study.run(lambda x: os._exit(1), 3, executor=executor, progress=False)
+    assert states(study) == ["failed", "pending"]
 
 
 def test_an_executor_keeps_to_the_time_limit():

@@ -119,7 +119,7 @@ print(shell("pyromf tell study.toml old.csv --past --fidelity mesh"))
 print(shell(f"pyromf run study.toml --budget {24 if SMALL else 70}"))
 print(next((folder / "study-trials").glob("*/beam.in")).read_text())
 if not SMALL:
-    print(shell("pyromf report study.toml"), "in", folder)
+    print(shell("pyromf report study.toml").strip(), "in", folder)
 
 # %% [markdown]
 # The report is one HTML page. For a picture of your own, export the trials.

@@ -22,7 +22,7 @@ def ask(path: Path, count: int) -> None:
     """The trials have no owner, so they stay pending until they are told."""
     project = Project(path)
     study, budget = project.open(), project.spec.search.budget
-    blank = [*study.problem.outputs, *["cost"] * study.problem.timed, "reason"]
+    blank = [*study.problem.outputs, *[_cost_column(project)] * study.problem.timed, "reason"]
     for asked in range(count):
         if (trial := study._ask(budget, None)) is None:
             cause = "the budget is spent, or every point has been tried"
@@ -52,7 +52,7 @@ def tell(path: Path, results: Path, options: dict[str, Any]) -> None:
     space, outputs = project.space, project.spec.outputs
     choices = [each.values for each in space.variables.values() if isinstance(each, Choice)]
     words = [*project.spec.fidelities, *(value for values in choices for value in values)]
-    optional = [*space.variables, "id", "fidelity", "cost", "reason"]
+    optional = [*space.variables, "id", "fidelity", _cost_column(project), "reason"]
     table = read_table(results, outputs, (), optional, words=words, **options)
     if "id" not in table.columns:
         raise InputError(
@@ -60,7 +60,7 @@ def tell(path: Path, results: Path, options: dict[str, Any]) -> None:
             "the study did not ask for, pass --past."
         )
     study = project.open(create=False)
-    finished = _finished(study, table)
+    finished = _finished(study, table, _cost_column(project))
     table.account(len(finished))
     if not study._storage.finish(*finished):
         raise InputError("Some of these trials have just been told by another process. Try again.")
@@ -68,7 +68,12 @@ def tell(path: Path, results: Path, options: dict[str, Any]) -> None:
     say(f"Recorded {len(finished)} results{f' ({failed} failed)' * bool(failed)}. {study!r}")
 
 
-def _finished(study: "Study", table: Table) -> list[Trial]:
+def _cost_column(project: Project) -> str:
+    taken = "cost" in project.spec.outputs or "cost" in project.spec.inputs
+    return "trial cost" if taken else "cost"
+
+
+def _finished(study: "Study", table: Table, costs: str) -> list[Trial]:
     """Each row's trial with its outcome. The same sheet may be told again as it fills up."""
     from pyromf.study.results import outcome
 
@@ -102,13 +107,13 @@ def _finished(study: "Study", table: Table) -> list[Trial]:
                 raise table.error(index, None, message)
             table.leave_out(index, "already told")
             continue
-        cost = row.get("cost", math.nan)
+        cost = row.get(costs, math.nan)
         try:
             finished[trial.id] = study._finished(
                 trial, cost=None if math.isnan(cost) else cost, **fields
             )
         except InputError as error:
-            raise table.error(index, "cost", error) from None
+            raise table.error(index, costs, error) from None
     if not finished and "already told" in table.left_out:
         raise InputError(f"Every result in {table.path} has already been told. Nothing changed.")
     return list(finished.values())

@@ -133,7 +133,7 @@ def _failures(study: Study) -> str:
 
 
 def _all_trials(study: Study) -> str:
-    table = study.to_dataframe().drop(columns="reason").round({"seconds": 2}).astype(object)
+    table = study.to_dataframe().drop(columns="reason").astype(object)
     table["feasible"] = table["feasible"].where(table["state"] == "complete", None)
     table = table if study.problem.constraints else table.drop(columns="feasible")
     return _table(["trial", *table.columns[1:]], table.to_numpy().tolist())

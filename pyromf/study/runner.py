@@ -173,17 +173,24 @@ def _pid(_: Simulator) -> int:
 
 
 def _serve(parent: int) -> None:
-    """Set a worker up to leave Ctrl-C to its parent, and to end when the parent does."""
+    """Set a worker up to leave Ctrl-C to its parent, and never to leave a command behind."""
+
+    def end(*_: Any) -> None:
+        time.sleep(0.25)  # a parent that got the same signal then frees the trial, not fails it
+        end_descendants(psutil.Process())
+        os._exit(1)
 
     def watch() -> None:
         with suppress(psutil.Error):
             process = psutil.Process(parent)
             while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
                 time.sleep(0.25)
-        end_descendants(psutil.Process())
-        os._exit(1)
+        end()
 
     signal.signal(signal.SIGINT, lambda *_: None)
+    for number in signal.Signals:
+        if number.name in ("SIGTERM", "SIGHUP") and signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, end)
     threading.Thread(target=watch, daemon=True).start()
 
 

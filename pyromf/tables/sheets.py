@@ -82,7 +82,7 @@ def _code_page(sample: bytes, words: Sequence[str]) -> str:
 
 
 def _lines(text: str) -> Iterator[str]:
-    for number, line in enumerate(re.finditer(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+", text), 1):
+    for number, line in enumerate(re.finditer(r"(?s:(?=.))[^\r\n]*+(?:\r{0,2}\n|\r)?", text), 1):
         length = line.end() - line.start()
         limits.within(length, limits.LINE, f"The length of line {number}", "Is this a table?")
         yield line[0]
