@@ -195,6 +195,14 @@ def test_one_bad_row_records_nothing(cli, change, message):
     assert [trial.state for trial in trials()] == ["pending"] * 2
 
 
+def test_an_objective_named_cost_is_not_charged(cli):
+    Path("study.toml").write_text(BY_HAND.replace("y =", "cost ="))
+    first, second = rows_of(cli("ask -n 2"))
+    write([first | {"cost": 70, "trial cost": ""}, second | {"cost": 80, "trial cost": 2}])
+    cli("tell study.toml told.csv")
+    assert [(trial.outputs["cost"], trial.cost) for trial in trials()] == [(70, 1), (80, 2)]
+
+
 def test_past_runs_are_added_once(cli):
     Path("study.toml").write_text(BY_HAND + "[fidelities.coarse]\n[fidelities.fine]\n")
     Path("old.csv").write_text("Mesh;X;M;Y\nFine;0,5;A;2\ncoarse;0,25;a;1\n")
