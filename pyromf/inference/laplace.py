@@ -34,6 +34,9 @@ def mode(density: Density, tolerance: float, margin: float = 0.0) -> Tensor:
     sizes = [shape.numel() for shape in density.shapes.values()]
     sites = torch.block_diag(*[torch.ones(1, size) for size in sizes])[:16]
     pools = [(5 if small else 1, drawn), (1, 2.3 * sites)]
+    if len(wide := sites[sites.sum(1) >= 8]):  # one entry low, the rest high: one input matters
+        lone = wide.mT @ wide - 2.5 * torch.eye(density.size)
+        pools.insert(1, (1, lone[wide.any(0)][:64]))
     best = [pool[density.values(pool).topk(count).indices] for count, pool in pools]
     starts = torch.cat([torch.zeros(1, density.size), *best])
     steps = 200 + 2 * density.size
