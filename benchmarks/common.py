@@ -79,18 +79,23 @@ def peak_memory(function: Callable[..., object], *args: Any) -> float:
 
     The function must be defined at module level, and the calling script needs a main guard.
     """
+    return with_peak_memory(function, *args)[1]
+
+
+def with_peak_memory(function: Callable[..., T], *args: Any) -> tuple[T, float]:
+    """The function's result, and its `peak_memory`."""
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_call_and_measure, function, args).result()
 
 
-def _call_and_measure(function: Callable[..., object], args: tuple[Any, ...]) -> float:
-    function(*args)
+def _call_and_measure(function: Callable[..., T], args: tuple[Any, ...]) -> tuple[T, float]:
+    result = function(*args)
     if sys.platform == "linux":  # there, getrusage counts the parent's peak as well
         status = Path("/proc/self/status").read_text()
-        return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+        return result, int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
     import resource
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # bytes on macOS
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # bytes on macOS
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
