@@ -21,14 +21,19 @@ CASES = {
     "hartmann3": ([0.1, 1], 18),
     "hartmann6": ([0.1, 1], 30),
     "hartmann3_useless": ([0.1, 1], 30),
+    "hartmann3_pool": ([0.1, 1], 10),  # only 500 Sobol points may be run
 }
 
 
 def regret(name: str, rule: str, seed: int) -> float:
-    case, (costs, budget) = getattr(problems, name), CASES[name]
+    case, (costs, budget) = getattr(problems, name.removesuffix("_pool")), CASES[name]
     settings: dict[str, Any] = {"fidelity_rule": rule, "seed": seed, "progress": False}
+    least = case.minimum
+    if name.endswith("_pool"):
+        settings["candidates"] = mf.designs.sobol(500, case.bounds, seed=seed)
+        least = case.functions[-1](settings["candidates"]).min()
     result = mf.minimize(case.functions, case.bounds, costs=costs, budget=budget, **settings)
-    return result.fun - case.minimum
+    return result.fun - least
 
 
 def rows(names: list[str], seeds: int) -> Iterator[list[Any]]:

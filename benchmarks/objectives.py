@@ -32,14 +32,14 @@ def seeds(args: argparse.Namespace) -> range:
     return range(args.first, args.first + args.seeds)
 
 
-def shares(args: argparse.Namespace, model: mf.Model | None = None) -> None:
+def shares(args: argparse.Namespace, **choices: Any) -> None:
     """Hebbal's protocol: the share of the case's box after 5d + 10d runs."""
 
     def rows() -> Iterator[list[Any]]:
         for case in (getattr(problems, name) for name in args.cases):
             width, corner = len(case.bounds), case.box[:, 1]
             search = partial(mf.minimize, case.functions, case.bounds, objectives=2, progress=False)
-            settings = {"budget": 15 * width, "initial": 5 * width, "model": model}
+            settings = {"budget": 15 * width, "initial": 5 * width, **choices}
             settings["reference_point"] = None if args.inferred else corner
             runs = [timed(search, seed=seed, **settings) for seed in seeds(args)]
             volumes = [moocore.hypervolume(result.fun, ref=corner) for result, _ in runs]
@@ -133,7 +133,7 @@ def memory(args: argparse.Namespace) -> None:
 
 PARTS = {
     "shares": shares,
-    "modgp": partial(shares, model=mf.MODGP()),
+    "modgp": partial(shares, model=mf.MODGP(), acquisition="ehvi_kde"),
     "fidelities": fidelities,
     "sparse": sparse,
     "speed": speed,

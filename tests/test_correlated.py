@@ -134,7 +134,7 @@ def test_bad_structures_are_refused(settings, message):
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_modgp_recovers_the_sign_of_the_correlation(sign):
-    x = mf.designs.latin_hypercube(12, 1, seed=0)
+    x = mf.designs.latin_hypercube(16, 1, seed=0)
     first = np.sin(20 * x[:, 0])
     post = mf.MODGP().fit(x, np.column_stack([first, sign * np.exp(first / 2)]), draws=64, seed=0)
     samples = post.sample(X[:8], 256, seed=0)

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm, qmc
 
-from pyromf.acquisition import Predictive, hvi_lcb, log_ehvi, log_ehvi_kde
+from pyromf.acquisition import Predictive, alternating_ehvi, hvi_lcb, log_ehvi, log_ehvi_kde
 from pyromf.acquisition.boxes import MOST_BOXES, decompose, infer_reference
 from pyromf.posterior.mixture import Mixture
 
@@ -107,6 +107,15 @@ def test_constraints_scale_the_gain_by_the_chance_of_meeting_them():
         assert (criterion(limited) - criterion(free)).item() == pytest.approx(norm.logcdf(-0.6))
         none_yet = dataclasses.replace(limited, front=free.front[:0])
         assert criterion(none_yet).item() == pytest.approx(norm.logcdf(-0.6))
+
+
+def test_every_second_run_trusts_the_model():
+    for count, share in ((4, 1), (5, 1 / 25)):
+        given = [[[0.7, 0.7]]], np.eye(2), on_sphere(count, 2), [1.1, 1.1]
+        expected = brute_force(given[0][0][0], share * given[1], *given[2:])
+        assert alternating_ehvi(predictive(*given)).exp().item() == pytest.approx(
+            expected, rel=0.01
+        )
 
 
 def test_hvi_lcb_is_the_improvement_of_the_bound():

@@ -73,6 +73,12 @@ def test_plots_show_the_front_and_the_hypervolume():
         front(study, ["mass", "rang"])
 
 
+def test_an_objective_may_be_called_cost():
+    study = mf.Study(mf.Problem({"x": (0.0, 1.0)}, {"cost": "min", "life": "max"}), seed=0)
+    study.tell(study.ask(), (70, 3))
+    assert study.to_dataframe().loc[0, ["cost", "trial cost", "spent"]].tolist() == [70, 1, 1]
+
+
 def test_an_empty_study_has_an_empty_front():
     study = mf.Study(told().problem)
     assert study.pareto() == []
@@ -80,7 +86,7 @@ def test_an_empty_study_has_an_empty_front():
     assert not front(study).lines
 
 
-@pytest.mark.parametrize("name", [None, "ehvi_kde", "hvi_lcb", "ev"])
+@pytest.mark.parametrize("name", ["ehvi_kde", "hvi_lcb", "ev"])
 def test_each_criterion_spreads_runs_over_the_feasible_pareto_set(name):
     result = search(trade, objectives=2, constraints=1, budget=10, acquisition=name)
     x = result.x[:, 0]

@@ -12,7 +12,7 @@ from pyromf.acquisition.criteria import (
 )
 from pyromf.acquisition.effectiveness import expected_effectiveness
 from pyromf.acquisition.feasibility import log_eff
-from pyromf.acquisition.hypervolume import hvi_lcb, log_ehvi, log_ehvi_kde
+from pyromf.acquisition.hypervolume import alternating_ehvi, hvi_lcb, log_ehvi, log_ehvi_kde
 from pyromf.acquisition.predictive import Predictive
 from pyromf.acquisition.rules import sevr
 from pyromf.acquisition.search import Search
@@ -20,6 +20,7 @@ from pyromf.acquisition.search import Search
 __all__ = [
     "Predictive",
     "Search",
+    "alternating_ehvi",
     "confidence_bound",
     "ei_per_cost",
     "every_fidelity",

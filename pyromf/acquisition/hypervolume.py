@@ -5,6 +5,7 @@ Each factor is (u_k - y_k)+ - (l_k - y_k)+, so its expectation is a difference o
 """
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import torch
@@ -15,7 +16,7 @@ from pyromf.acquisition.criteria import if_feasible, log_excess, log_pof
 from pyromf.acquisition.predictive import Predictive
 from pyromf.errors import whole
 from pyromf.gp import gaussian
-from pyromf.posterior.mixture import log_mean_exp
+from pyromf.posterior.mixture import Mixture, log_mean_exp
 
 _CHUNK = 250_000  # entries of the largest array at once
 
@@ -87,6 +88,19 @@ def log_ehvi_kde(p: Predictive, samples: int = 128) -> Tensor:
     noise = _base_samples(len(means), math.ceil(samples / len(means)), len(eye))
     centres = means + stds * (factor * noise.mT).sum(-1)
     return if_feasible(p, log_mean_exp(_log_gain(boxes, centres, stds * share.sqrt())))
+
+
+def alternating_ehvi(p: Predictive, correlated: bool = False) -> Tensor:
+    """Log EHVI, but every second run trusts the model: the predictive's std is cut to a fifth.
+
+    A front takes many runs to fill, and each adds little. So long shots outbid them, and plain
+    EHVI can spend the budget on the model's tails while it leaves known gaps open.
+    """
+    if len(p.front) % 2:
+        wide = p.objectives
+        narrow = Mixture(wide.mean[None], wide.covariance[None] / 25, wide.noise[None])
+        p = replace(p, objectives=narrow)
+    return (log_ehvi_kde if correlated else log_ehvi)(p)
 
 
 def hvi_lcb(p: Predictive, width: float = 2.0) -> Tensor:

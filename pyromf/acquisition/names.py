@@ -54,8 +54,12 @@ _NOT_LOG_GAINS = (
 
 def criterion_for(choice: str | Criterion | None, goal: Goal, model: Model) -> Criterion:
     """The criterion that a user named or passed, if it suits the goal."""
-    default = CRITERIA["ei" if goal.objectives == 1 else "ehvi_kde" if model._joint else "ehvi"]
-    named = CRITERIA | {"ev": criteria.with_expected_violation(default)}
+    alternating = partial(hypervolume.alternating_ehvi, correlated=model._joint)
+    default: Criterion = alternating if goal.objectives > 1 else criteria.log_ei
+    named: dict[str, Criterion] = CRITERIA | {
+        "alternating_ehvi": alternating,
+        "ev": criteria.with_expected_violation(default),
+    }
     if choice is None:
         return default
     criterion = choice if callable(choice) else _named("acquisition", choice, named)

@@ -22,7 +22,7 @@ class Predictive:
         draw: Returns one joint draw of the objectives, then the constraints: (n, channels).
         scale: The spread of each objective, then of each constraint, over the runs.
         reference: With several objectives, the far corner of the hypervolume. It is the user's,
-            or else inferred from `front` and the model, and None while `front` is empty.
+            moved back to `front` if no run reaches it; or else it is inferred, once there is a run.
     """
 
     objectives: Mixture

@@ -152,8 +152,14 @@ class Search:
     @cached_property
     def _reference(self) -> Tensor | None:
         goal = self.goal
-        if goal.reference is not None or goal.objectives == 1 or not len(self.front):
+        if goal.objectives == 1 or not len(self.front):
             return goal.reference
+        scale = self._scale[: goal.objectives]
+        if goal.reference is not None:
+            # A point that no run dominates would draw the search to wherever the model's tails
+            # are widest. So it is moved back to the front, and follows that as it advances.
+            behind = ((self.front - goal.reference) / scale).amax(1).min()
+            return goal.reference + behind.clamp(min=0) * scale
         # The front that the model expects may reach well beyond the runs, and must count too.
         values = [self.front]
         if len(x := self._candidates[:: 1 + len(self._candidates) // 160]):
@@ -161,7 +167,6 @@ class Search:
                 y = self.mixture(x, [self.target]).mean
             expected = goal.standard(y)[goal.violation(y) == 0, : goal.objectives]
             values.append(torch.cat([self.front, expected[undominated(expected)]]))
-        scale = self._scale[: goal.objectives]
         return torch.stack([infer_reference(each, scale) for each in values]).amax(0)
 
     @cached_property

@@ -147,7 +147,7 @@ class LMC(Shallow):
         correlation = loads @ loads.mT
         diagonal(correlation).fill_(1.0)
         pyro.deterministic("correlation", correlation, event_dim=2)
-        pyro.sample("y", process.marginal(data), obs=data.y[~data.y.isnan()])
+        self._observe(process, data)
 
     def _process(self, data: Data, theta: Values) -> Process:
         scale = data.scale.flatten()

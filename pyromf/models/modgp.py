@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from pyromf.data import Data
-from pyromf.errors import InputError, whole
+from pyromf.errors import whole
 from pyromf.gp.codes import Edge, code_names, edge_names, ladder
 from pyromf.gp.gaussian import JITTER
 from pyromf.gp.gibbs import Clique, Node, gather
@@ -30,8 +30,6 @@ from pyromf.models.base import Model, per_output
 from pyromf.models.shallow import noise_parameter, trend_parameter
 from pyromf.posterior.conditional import Conditional
 from pyromf.posterior.swept import Swept
-
-MOST_VALUES = 2000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -56,6 +54,7 @@ class MODGP(Model):
 
     _broadcasts: ClassVar[bool] = True
     _joint: ClassVar[bool] = True
+    _most_runs: ClassVar[float] = 1000
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -179,47 +178,45 @@ class MODGP(Model):
         return super()._infer(data, options, state)
 
     def _first_guide(self, data: Data) -> Ellipsoid:
-        """Laplace fits of the starts, then of the layers: a layer needs good pins to find its link.
+        """The better of two Laplace fits, without the sweeps: they are slow, and move it little.
 
-        The sweeps take most of the time and move the mode little, so they are left to SVI.
+        A layer may find its link only if the starts are fitted first, and give it good pins. But
+        a start by itself may read a sparse output as mere noise. So both ways are tried.
         """
         priors = {prior.parameter.name: prior for prior in self._priors(data)}
+
+        def program(names: Sequence[str], fixed: Values) -> None:
+            theta = fixed | {name: priors[name].sample() for name in names}
+            starts = self._start(data, theta)
+            if "link_amplitude" in theta:
+                self._pin(data, theta, starts)
+
+        joint = Density(partial(program, list(priors), {}), self._broadcasts)
+        if not joint.size:
+            return Ellipsoid(joint.loc, torch.eye(0))
         early = [name for name in priors if name.startswith(("start_", "noise", "trend_scale"))]
-        late = [name for name in priors if name not in early]
-        fixed: Values = {}
-
-        def starts() -> None:
-            self._start(data, {name: priors[name].sample() for name in early})
-
-        def layers() -> None:
-            theta = fixed | {name: priors[name].sample() for name in late}
-            self._pin(data, theta, self._starts(data, theta))
-
-        full = self._density(data)
-        places = full.split(torch.arange(full.size))
-        mean, factor = full.loc.clone(), torch.diag(full.scale)
-        for program in (starts, layers):
-            part = Density(program, self._broadcasts)
-            fit = laplace(part) if part.size else Ellipsoid(part.loc, torch.eye(0))
-            fixed.update({name: v[0] for name, v in part.constrain(fit.mean[None]).items()})
+        places, fixed = joint.split(torch.arange(joint.size)), Values()
+        mean, factor = torch.zeros(joint.size), torch.eye(joint.size)
+        for names in (early, [name for name in priors if name not in early]):
+            part = Density(partial(program, names, fixed), self._broadcasts)
+            index = torch.cat([torch.arange(0), *(places[site].flatten() for site in part.shapes)])
             if part.size:
-                index = torch.cat([places[site].flatten() for site in part.shapes])
-                mean[index] = part.loc + part.scale * fit.mean
-                factor[index[:, None], index] = part.scale[:, None] * fit.factor
-        return Ellipsoid(mean, factor)
+                fit = laplace(part)
+                mean[index], factor[index[:, None], index] = fit.mean, fit.factor
+            fixed = {name: values[0] for name, values in part.constrain(mean[None, index]).items()}
+        fits = [Ellipsoid(mean, factor), laplace(joint)]
+        best = fits[int(joint.values(torch.stack([fit.mean for fit in fits])).argmax())]
+        return Ellipsoid(joint.loc + joint.scale * best.mean, joint.scale[:, None] * best.factor)
 
     def _condition(self, data: Data, theta: Values) -> Conditional:
         return Swept(
             self._clique(data, theta, self._starts(data, theta)), data, theta["noise"], self.sweeps
         )
 
-    def _check(self, data: Data) -> None:
-        if data.y.numel() > MOST_VALUES:
-            raise InputError(
-                f"MODGP takes at most {MOST_VALUES} values, runs times outputs, but got "
-                f"{data.y.numel()}. Keep a subset: pyromf.designs.nested_subset picks one."
-            )
-        super()._check(data)
+    def _density(self, data: Data) -> Density:
+        density = super()._density(data)
+        density.chunk *= len(data.outputs)  # no matrix holds more than one output's runs
+        return density
 
 
 def _edges(data: Data) -> list[Edge]:

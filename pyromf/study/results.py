@@ -129,10 +129,12 @@ def table(problem: Problem, trials: Sequence[Trial]) -> "pd.DataFrame":
     import pandas as pd
 
     good = {trial.id for trial in feasible(problem, trials)}
-    rows = [
-        vars(trial) | trial.x | trial.outputs | {"feasible": trial.id in good} for trial in trials
-    ]
+    named = [*problem.inputs, *problem.outputs]
     tail = ["feasible", "state", "cost", "spent", "seconds", "reason"]
-    frame = pd.DataFrame(rows, columns=["id", "fidelity", *problem.inputs, *problem.outputs, *tail])
-    frame["spent"] = _spent(trials)
-    return frame
+    column = {key: f"trial {key}" if key in named else key for key in ["id", "fidelity", *tail]}
+    rows = []
+    for trial, spent in zip(trials, _spent(trials), strict=True):
+        own = vars(trial) | {"feasible": trial.id in good, "spent": spent}
+        rows.append({name: own[key] for key, name in column.items()} | trial.x | trial.outputs)
+    names = list(column.values())
+    return pd.DataFrame(rows, columns=[*names[:2], *named, *names[2:]])
