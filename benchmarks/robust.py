@@ -35,7 +35,7 @@ def reference_front():
 def search(name, seed, reference):
     """The IGD of the true risks of the Pareto set, as the budget is raised."""
     case = Korondi(name, seed)
-    study = mf.Study(case.problem(), initial=INITIAL[name], seed=seed)
+    study = mf.Study(case.problem(), initial=INITIAL[name], fidelity_rule="sevr", seed=seed)
     for budget in BUDGETS:
         _, seconds = timed(study.run, case.simulators, budget, progress=False)
         front = case.risk([list(trial.x.values()) for trial in study.pareto()])

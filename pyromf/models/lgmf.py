@@ -90,6 +90,7 @@ class LGMF(Shallow):
     bandwidth: float | None = None
 
     _dominance: ClassVar[bool] = True
+    _most_runs: ClassVar[int] = 1000
 
     def __post_init__(self) -> None:
         super().__post_init__()

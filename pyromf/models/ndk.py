@@ -33,6 +33,7 @@ class NDK(GP):
     """
 
     _noisy_search: ClassVar[bool] = True
+    _most_runs: ClassVar[int] = 1000
 
     def declare(self, data: Data) -> Sequence[Parameter]:
         parameters = list(super().declare(data))

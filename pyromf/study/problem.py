@@ -19,8 +19,8 @@ from pyromf.study.trial import Trial, total
 if TYPE_CHECKING:
     from pyromf.study.sampling import Sampling
 
-RESERVED = ("id", "fidelity", "state", "cost", "spent", "feasible", "reason", "seconds")
-"""The columns that a study's table has besides the inputs and outputs."""
+RESERVED = ("id", "fidelity", "state", "spent", "feasible", "reason")
+"""Columns of a study's table that no input or output may take. Its cost and seconds give way."""
 
 _LIMIT = re.compile(r"\s*([<>])=?\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
 
