@@ -63,17 +63,16 @@ def test_a_cliff_gets_a_deep_model():
 
 
 def test_the_prediction_is_the_weighted_mixture(linear):
-    mean = square = 0
-    for name, weight in weights(linear).items():
-        own = _candidates(linear.data)[name].model._condition(
-            linear.data, scoped(linear._inference.draws, name)
-        )
-        mixture = own.mixture(torch.as_tensor(GRID), [1])
-        mean = mean + weight * mixture.mean[:, 0].numpy()
-        square = square + weight * (mixture.mean**2 + mixture.std**2)[:, 0].numpy()
-    prediction = linear.predict(GRID)
-    assert (np.abs(prediction.mean - mean) < 0.25 * prediction.std).all()
-    assert np.median(prediction.std / np.sqrt(square - mean**2)) == pytest.approx(1, abs=0.25)
+    x, draws = torch.as_tensor(GRID), linear._inference.take(linear._components)
+    blend = linear._conditional.mixture(x, [1])
+    for number, (name, candidate) in enumerate(_candidates(linear.data).items()):
+        own = draws["_choice"] == number
+        assert abs(own.sum() - len(own) * weights(linear)[name]) < 1
+        if own.any():
+            theta = {site: each[own] for site, each in scoped(draws, name).items()}
+            alone = candidate.model._condition(linear.data, theta).mixture(x, [1])
+            np.testing.assert_allclose(blend.means[own], alone.means)
+            np.testing.assert_allclose(blend.stds[own], alone.stds)
 
 
 def test_the_held_out_score_is_exact_for_fixed_parameters():

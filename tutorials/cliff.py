@@ -2,8 +2,8 @@
 # # A cliff: GP beside DGP
 #
 # A wing's lift rises with its angle of attack, and then it stalls. A Gaussian process has one
-# lengthscale for the whole range. The drop forces it to be short, so the fit rings and is unsure
-# even where nothing happens.
+# lengthscale for the whole range. The drop forces it to be short, so the fit is unsure even where
+# nothing happens, and still rounds off the peak.
 
 # %%
 import os
@@ -46,9 +46,9 @@ for name, post in fits.items():
     print(f"{name}: mean error {error:.4f}, mean std {prediction.std.mean():.4f}")
 
 # %% [markdown]
-# No run says exactly where the drop is. Each posterior draw puts it somewhere else between the two
-# runs that straddle it, so there the prediction is wide, and not Gaussian. Intervals and search
-# criteria use that whole mixture.
+# The deep model keeps the peak, and its band is tight along both straight parts. No run says where
+# the drop is between the two that straddle it. The model draws a steep slope there, and is too
+# sure of it: if the exact angle matters, make another run in that gap.
 
 # %%
 figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")

@@ -112,7 +112,7 @@ def nominal(given: Any, data: Data, level: int) -> Nominal:
 
 
 def _copies(x: Tensor, values: Tensor) -> Tensor:
-    """(d, k) slopes: for each output that is a straight line in one input at three points or more."""
+    """(d, k) slopes of the outputs that are straight lines in one input, over 3 points or more."""
     x, values = x - x.mean(0), values - values.mean(0)
     slopes = (x.mT @ values / x.square().sum(0)[:, None]).nan_to_num(0.0)
     misfit = (values[:, None, :] - x[:, :, None] * slopes).norm(dim=0)

@@ -134,7 +134,8 @@ def ascend(
     mean, log_scale = guide.mean.clone(), guide.log_scale.clone()
     adam = _Adam([mean, log_scale, *free], [0.05, 0.05, *[0.005] * len(free)])
     factors, index = guide.factors, guide.index
-    good, trace, failures = (factors, adam.snapshot()), [], 0
+    good, failures = (factors, adam.snapshot()), 0
+    trace: list[Tensor] = []
     while len(trace) < steps:
         guide = Blocks(mean, index, factors, log_scale)
         half = torch.randn(pairs, density.size)

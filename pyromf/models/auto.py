@@ -207,7 +207,7 @@ def _evidence(model: Model, data: Data, fit: Inference, options: Options) -> flo
     if options.method != "svi" or options.guide is not None:
         fit = model._infer(data, Options(draws=128), None)
     if fit.elbo is None:  # every parameter is fixed
-        return float(model._density(data).values(torch.zeros(1, 0)))
+        return float(model._density(data).trace.log_prob_sum())
     return float(fit.elbo[-6 - len(fit.elbo) // 10 :].median())
 
 
