@@ -25,6 +25,11 @@ _OPTIONS = Options("svi", draws=32)
 _MANY = 160  # runs past which exact algebra is dear, and one more run hardly moves the parameters
 
 
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"model is {model!r}. Pass a model such as pyromf.AR1().")
+
+
 class Planner:
     """Chooses runs for one problem. It keeps the last fit, to reuse it or to start from it."""
 
@@ -33,8 +38,7 @@ class Planner:
     def __init__(
         self, problem: Problem, goal: Goal, model: Model, criterion: Criterion, rule: Rule
     ) -> None:
-        if not isinstance(model, Model):
-            raise InputError(f"model is {model!r}. Pass a model such as pyromf.AR1().")
+        check_model(model)
         self.problem, self.goal, self.model = problem, goal, model
         self.criterion, self.rule = criterion, rule
         self._last: Posterior | None = None
@@ -122,7 +126,9 @@ class Planner:
         if not len(visited.worked[-1]):
             return None
         fit = self._fit(trials, int(rng.integers(2**31)))
-        posterior, front = self._informed(fit, self._points(trials, "pending"), visited.failed)
+        # A source that has never worked says nothing of the target, not even by failing.
+        failed = [x if len(y) else y for x, y in zip(visited.failed, visited.worked, strict=True)]
+        posterior, front = self._informed(fit, self._points(trials, "pending"), failed)
         costs = expected(problem, trials)
         usable = [level for level in levels if len(visited.worked[level])]
         if _cheap_streak(trials, problem.target) >= 10 + 5 * len(problem.inputs):

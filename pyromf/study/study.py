@@ -22,7 +22,7 @@ from pyromf.space import Point
 from pyromf.study import costs, loop, past, results
 from pyromf.study import initial as start
 from pyromf.study.owners import this_process
-from pyromf.study.planner import Planner
+from pyromf.study.planner import Planner, check_model
 from pyromf.study.problem import Problem
 from pyromf.study.runner import Simulator
 from pyromf.study.storage import Storage
@@ -79,6 +79,7 @@ class Study:
     def _plan(self, model: Model | None, acquisition: Any, fidelity_rule: Any) -> Planner:
         if model is None:
             model = (GP if len(self.problem.fidelities) == 1 else AR1)(kernel="matern52")
+        check_model(model)
         criterion = criterion_for(acquisition, self._goal, model)
         rule = rule_for(fidelity_rule, self._goal, model, criterion)
         return Planner(self.problem, self._goal, model, criterion, rule)
