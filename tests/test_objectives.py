@@ -185,6 +185,12 @@ def test_ei_per_cost_uses_an_anticorrelated_source_and_shuns_a_dear_one():
     assert len(forrester("ei_per_cost", costs=[2, 1], budget=17, **settings)[1][0]) == 5
 
 
+def test_in_a_pool_the_default_rule_is_ei_per_cost():
+    settings = {"candidates": np.linspace(0, 1, 25)[:, None], "initial": [5, 2], "budget": 5}
+    default, named = (forrester(rule, **settings)[1] for rule in (None, "ei_per_cost"))
+    assert default == named
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

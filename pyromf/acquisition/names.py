@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyromf.acquisition import costs, criteria, effectiveness, hypervolume, rules
 from pyromf.acquisition.predictive import Criterion, Predictive
-from pyromf.acquisition.search import Goal, Rule
+from pyromf.acquisition.search import Goal, Rule, Search
 from pyromf.errors import InputError, unknown
 from pyromf.models.base import Model
 from pyromf.posterior.mixture import Mixture
@@ -43,6 +43,12 @@ _ALSO = {
     "all": "every_fidelity",
 }
 _DIVIDE_BY_COST = (costs.ei_per_cost, costs.step_or_stop, effectiveness.expected_effectiveness)
+_LOG_GAINS = (
+    criteria.log_ei,
+    hypervolume.alternating_ehvi,
+    hypervolume.log_ehvi,
+    hypervolume.log_ehvi_kde,
+)
 _NOT_LOG_GAINS = (
     criteria.confidence_bound,
     criteria.thompson,
@@ -76,9 +82,10 @@ def rule_for(
     choice: str | Rule | None, goal: Goal, model: Model, criterion: Criterion | None = None
 ) -> Rule:
     """The fidelity rule that a user named or passed, if it suits the criterion."""
-    choice = "sevr" if choice is None else choice
-    rule = choice if callable(choice) else _named("fidelity_rule", choice, RULES)
     inner = criterion.func if isinstance(criterion, partial) else criterion
+    if choice is None:
+        return _usual_rule if inner in _LOG_GAINS else rules.sevr
+    rule = choice if callable(choice) else _named("fidelity_rule", choice, RULES)
     if rule in _DIVIDE_BY_COST and inner in _NOT_LOG_GAINS:
         raise InputError(
             f"The fidelity_rule {rule.__name__!r} divides an expected gain by a cost, and this "
@@ -91,6 +98,12 @@ def rule_for(
             "rule 'ei_per_cost'."
         )
     return rule
+
+
+def _usual_rule(search: Search) -> tuple[Tensor, int] | None:
+    """SEVR; but in a pool, a cheap run of the runner-up may be worth more than the favourite."""
+    pooled = search.visited.domain.pool is not None and len(search.levels) > 1
+    return (costs.ei_per_cost if pooled else rules.sevr)(search)
 
 
 def _named(kind: str, choice: object, table: Mapping[str, T]) -> T:
