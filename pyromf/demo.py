@@ -16,7 +16,7 @@ from pyromf.study.study import Study
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m pyromf.demo", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out"), help="folder for the results")
-    parser.add_argument("--budget", type=float, default=600, help="in runs of the coarse mesh")
+    parser.add_argument("--budget", type=float, default=1200, help="in runs of the coarse mesh")
     options = parser.parse_args(arguments)
     require("openaerostruct", "wing")
     options.out.mkdir(parents=True, exist_ok=True)

@@ -16,8 +16,9 @@ from pyro import poutine
 
 import pyromf as mf
 from pyromf.handlers import isolated
+from pyromf.models import BUILT_IN
 
-NAMES = [*mf._MODELS, "Waves"]
+NAMES = [*BUILT_IN, "Waves"]
 
 
 def costly(x):

@@ -112,6 +112,12 @@ def test_asking_beyond_the_design_with_nothing_told_spreads_out():
     assert np.diff(np.sort(points)).min() > 0.1
 
 
+def test_spare_asks_go_to_the_cheap_source_until_a_target_run_returns():
+    problem = mf.Problem({"x": (0.0, 1.0)}, {"f": "min"}, fidelities={"cheap": 1, "costly": 9})
+    trials = mf.Study(problem, initial=[3, 2], seed=0).ask(18)
+    assert [trial.id for trial in trials if trial.fidelity == "costly"] == [0, 1, 17]
+
+
 def crash(x):
     raise RuntimeError("mesh failed")
 

@@ -40,7 +40,7 @@ print(trial.fidelity, trial.x, result)
 # teach against its cost.
 
 # %%
-study.run(simulators, budget=225 if SMALL else 600)
+study.run(simulators, budget=225 if SMALL else 1200)
 print(study)
 
 # %% [markdown]

@@ -101,9 +101,10 @@ class Project:
 
 
 def model_named(name: Any) -> "type[Model]":
+    from pyromf.models import BUILT_IN
     from pyromf.models.load import built_in
 
-    spelt = {each.lower(): each for each in pyromf._MODELS}
+    spelt = {each.lower(): each for each in BUILT_IN}
     return built_in(spelt.get(str(name).lower().replace("-", ""), str(name)))
 
 

@@ -66,6 +66,7 @@ class Model:
     _multi_fidelity: ClassVar[bool] = True
     _mixed_inputs: ClassVar[bool] = False  # its fidelities may have different inputs
     _most_runs: ClassVar[float] = math.inf
+    _draws_keep: ClassVar[bool] = False  # draws still serve after a few more runs, with no refit
     _dominance: ClassVar[bool] = False  # its conditional says which cheap source holds where
     _noisy_search: ClassVar[bool] = False  # a search keeps its noise, and may repeat a point
 

@@ -4,6 +4,7 @@ from os import PathLike
 
 import pyromf
 from pyromf.errors import InputError, unknown
+from pyromf.models import BUILT_IN
 from pyromf.models.base import Model
 from pyromf.posterior import store
 from pyromf.posterior.posterior import Posterior
@@ -11,8 +12,8 @@ from pyromf.posterior.posterior import Posterior
 
 def built_in(name: str) -> type[Model]:
     """The class of the public model with this name."""
-    if name not in pyromf._MODELS:
-        raise unknown("model", name, pyromf._MODELS)
+    if name not in BUILT_IN:
+        raise unknown("model", name, BUILT_IN)
     return getattr(pyromf, name)
 
 

@@ -32,6 +32,7 @@ class Shallow(Model):
     kernel: str = "squared_exponential"
 
     _broadcasts: ClassVar[bool] = True
+    _draws_keep: ClassVar[bool] = True
     _most_runs: ClassVar[int] = 200_000
 
     def __post_init__(self) -> None:

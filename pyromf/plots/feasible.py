@@ -14,7 +14,7 @@ from pyromf.plots.fit import At, _grid
 from pyromf.posterior.posterior import Posterior
 
 if TYPE_CHECKING:
-    from pyromf.study.region import FeasibleRegion
+    from pyromf.feasible.region import FeasibleRegion
 
 Along = int | str | tuple[int | str, ...] | list[int | str] | None
 _SIZES = {1: 300, 2: 80}  # of the grid along each axis

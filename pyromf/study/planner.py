@@ -14,7 +14,6 @@ from pyromf.data import Data
 from pyromf.errors import InputError
 from pyromf.inference.result import Options
 from pyromf.models.base import Model
-from pyromf.models.shallow import Shallow
 from pyromf.posterior.posterior import Posterior
 from pyromf.space import Point
 from pyromf.study.costs import expected
@@ -80,7 +79,7 @@ class Planner:
         if last is not None and last.data.sizes == data.sizes and last.data.y.equal(data.y):
             return last
         options = _OPTIONS
-        if isinstance(self.model, Shallow) and len(data.y) > _MANY:
+        if self.model._draws_keep and len(data.y) > _MANY:
             if last is not None and not _grown(data.sizes, self._fitted_sizes, 1.07):
                 self._last = last._given(last.data.with_runs(data.xs, data.ys, data.noises))
                 return self._last
@@ -108,7 +107,9 @@ class Planner:
     ) -> tuple[Point, int] | None:
         """The next point, and one of `levels` to run it at. None if no new point is left."""
         if (search := self.search(trials, levels, rng)) is None:
-            choice = self._explore(self._visited(trials), rng)
+            # While the first target runs are under way, spare workers fill in the cheapest source.
+            waiting = self._by_level(trials, "pending")[-1] and not self._overdue(trials)
+            choice = self._explore(self._visited(trials), levels[0 if waiting else -1], rng)
         else:
             with torch.enable_grad():
                 choice = self.rule(search)
@@ -131,7 +132,7 @@ class Planner:
         posterior, front = self._informed(fit, self._points(trials, "pending"), failed)
         costs = expected(problem, trials)
         usable = [level for level in levels if len(visited.worked[level])]
-        if _cheap_streak(trials, problem.target) >= 10 + 5 * len(problem.inputs):
+        if self._overdue(trials):
             usable = [len(costs) - 1]
         return Search(posterior, self.goal, self.criterion, costs, usable, front, visited, rng)
 
@@ -142,14 +143,22 @@ class Planner:
         tried = [torch.cat(each) for each in zip(pending, worked, failed, strict=True)]
         return Visited(self.problem.domain, tried, worked, failed, self.model._noisy_search)
 
-    def _explore(self, visited: Visited, rng: np.random.Generator) -> tuple[Tensor, int] | None:
-        """With nothing to fit, run the target as far as can be from where it has been tried."""
-        tried = visited.tried[-1]
-        x = visited.domain.candidates(tried[:0], rng)
-        x = x[visited.new(x, -1)]
-        if len(x) and len(tried):
-            x = x[visited.domain.distances(x, tried).amin(1).argsort(descending=True)]
-        return (x[0], len(visited.tried) - 1) if len(x) else None
+    def _overdue(self, trials: Sequence[Trial]) -> bool:
+        """Whether so many cheap runs have come in a row that the target must be next."""
+        latest = trials[-(most := 10 + 5 * len(self.problem.inputs)) :]
+        return sum(trial.fidelity != self.problem.target for trial in latest) == most
+
+    def _explore(
+        self, visited: Visited, level: int, rng: np.random.Generator
+    ) -> tuple[Tensor, int] | None:
+        """With nothing to fit, run a fidelity as far as can be from where it has been tried."""
+        for each in (level, len(visited.tried) - 1):
+            tried = visited.tried[each]
+            x = visited.domain.candidates(tried[:0], rng)
+            if len(x := x[visited.new(x, each)]):
+                gaps = visited.domain.distances(x, tried if len(tried) else x[:1]).amin(1)
+                return x[gaps.argmax()], each
+        return None
 
     def _informed(
         self, fit: Posterior, pending: list[Tensor], failed: Sequence[Tensor]
@@ -181,8 +190,3 @@ class Planner:
 
 def _grown(sizes: Sequence[int], before: Sequence[int], factor: float) -> bool:
     return any(new >= factor * old for new, old in zip(sizes, before, strict=False))
-
-
-def _cheap_streak(trials: Sequence[Trial], target: str) -> int:
-    """How many cheap runs have come since the last at the target."""
-    return next((i for i, trial in enumerate(reversed(trials)) if trial.fidelity == target), 0)

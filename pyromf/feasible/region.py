@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-    from pyromf.study.feasible import BoundaryStudy
+    from pyromf.feasible.mapping import BoundaryStudy
 
 _JOINT_POINTS, _JOINT_DRAWS = 400, 1024
 

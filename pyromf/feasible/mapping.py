@@ -11,6 +11,7 @@ from pyromf.acquisition.criteria import log_pof
 from pyromf.acquisition.feasibility import expected_usefulness
 from pyromf.acquisition.rules import sevr
 from pyromf.errors import InputError, whole
+from pyromf.feasible.region import FeasibleRegion
 from pyromf.models.ar1 import AR1
 from pyromf.models.base import Model
 from pyromf.models.gp import GP
@@ -21,7 +22,6 @@ from pyromf.study import initial as start
 from pyromf.study.minimize import _ranges
 from pyromf.study.planner import Planner
 from pyromf.study.problem import Problem
-from pyromf.study.region import FeasibleRegion
 from pyromf.study.runner import on_array
 from pyromf.study.study import Study
 from pyromf.study.trial import Trial

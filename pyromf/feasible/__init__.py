@@ -1,0 +1,1 @@
+"""Mapping a feasible region, on the same engine as a search."""
