@@ -22,7 +22,7 @@ def numbers(values: Any, name: str) -> np.ndarray:
         if np.iscomplexobj(values):
             raise TypeError("it is complex")
         if np.ma.isMaskedArray(values):
-            return values.astype(np.float64).filled(np.nan)
+            return np.ma.filled(values.astype(np.float64), np.nan)
         return np.array(np.asarray(values), dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(

@@ -83,7 +83,7 @@ def stacked(results: Sequence[Any]) -> Any:
     return tree_map(lambda *parts: torch.stack(parts), *results)
 
 
-def unwrapped(fn: Distribution) -> Distribution:
+def unwrapped(fn: Distribution) -> Any:
     """The elementwise distribution inside any `to_event`."""
     while isinstance(fn, torch.distributions.Independent):
         fn = fn.base_dist

@@ -107,7 +107,8 @@ def _pull_back(domain: Domain, starts: Tensor, ends: Tensor, allowed: Score) -> 
 
 def _spread(unit: Tensor, values: Tensor) -> Tensor:
     """The best candidates, skipping any that is close to a better one."""
-    unit, chosen = unit[values.argsort(descending=True)], []
+    unit = unit[values.argsort(descending=True)]
+    chosen: list[Tensor] = []
     while len(unit) and len(chosen) < _STARTS:
         chosen.append(unit[0])
         unit = unit[(unit - unit[0]).abs().amax(1) > 0.1]

@@ -119,13 +119,13 @@ class Kernel:
         """
         factors, terms = dict(dims), dict(dims)
         length = 0.5 * math.sqrt(len(inputs)) * span
-        scale, spread = torch.broadcast_tensors(scale, torch.as_tensor(spread, dtype=scale.dtype))
+        spreads = torch.ones_like(scale) * spread
         if len(self.factors) > 1:
             factors["kernel"] = [f"k{i}" for i in range(len(self.factors))]
             length = length[..., None, :]
         if len(self.terms) > 1:
             terms["term"] = [f"t{i}" for i in range(len(self.terms))]
-            scale, spread = scale[..., None] / math.sqrt(len(self.terms)), spread[..., None]
+            scale, spreads = scale[..., None] / math.sqrt(len(self.terms)), spreads[..., None]
         parameters = [
             Parameter(
                 "lengthscale",
@@ -134,7 +134,7 @@ class Kernel:
                 "x",
                 {**factors, "input": inputs},
             ),
-            Parameter("amplitude", log_normal(scale, spread), "std about the trend", "y", terms),
+            Parameter("amplitude", log_normal(scale, spreads), "std about the trend", "y", terms),
         ]
         if POWER_EXPONENTIAL in self.factors:
             meaning = "exponent of the kernel: 1 is rough, 2 is smooth"

@@ -73,7 +73,7 @@ class Prior:
 
     def __init__(self, parameter: Parameter, given: list[tuple[str, Index, Any]]) -> None:
         self.parameter = parameter
-        whole = (slice(None),) * len(parameter.shape)
+        whole: Index = (slice(None),) * len(parameter.shape)
         layers = [(parameter.name, whole, parameter.prior)]
         if parameter.known is not None:
             for index in map(tuple, (~parameter.known.isnan()).nonzero().tolist()):

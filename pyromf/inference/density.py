@@ -147,8 +147,8 @@ class Density:
         except torch.linalg.LinAlgError:  # a user's Cholesky failed: find for which draws
             if len(z) == 1:
                 return torch.tensor([-math.inf]), z.detach()
-        values, slopes = zip(*(self._guarded(row, gradient) for row in z.split(1)), strict=True)
-        return torch.cat(values), torch.cat(slopes)
+        each, slopes = zip(*(self._guarded(row, gradient) for row in z.split(1)), strict=True)
+        return torch.cat(each), torch.cat(slopes)
 
     def constrain(self, z: Tensor) -> Values:
         """Every latent and deterministic site's value, in the user's units."""
