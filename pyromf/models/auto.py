@@ -46,6 +46,15 @@ class _Apart(Shallow):
         return Process(each, data.center, theta["noise"], unmixed, triangular=True)
 
 
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Linear(AR1):
+    """`AR1` with `MFDGP`'s prior on rho, so that the score compares their links."""
+
+    def declare(self, data: Data) -> Sequence[Parameter]:
+        rho = next(each for each in MFDGP().declare(data) if each.name == "rho")
+        return [rho if each.name == "rho" else each for each in super().declare(data)]
+
+
 class _Candidate(NamedTuple):
     model: Model
     prior: float  # its weight before the runs are scored, up to a factor
@@ -60,7 +69,7 @@ _ONE_FIDELITY = {
 }
 _SEVERAL_FIDELITIES = {
     "GP": _Candidate(_Apart(), 1, "no use for the cheaper runs"),
-    "AR1": _Candidate(AR1(), 4, "a linear link between fidelities"),
+    "AR1": _Candidate(_Linear(), 4, "a linear link between fidelities"),
     "MFDGP": _Candidate(MFDGP(), 3, "a link that may be nonlinear", range(1, 501)),
 }
 _TRUST = 0.5  # the power on each model's density: from a few runs, it is a noisy guide
@@ -149,13 +158,13 @@ class Auto(Model):
         for name, (model, own) in self._suited(data).items():
             try:
                 fit = model._infer(own, options, (state or {}).get(name))
-                evidences.append(_evidence(model, own, fit, options))
+                evidences.append(_evidence(name, model, own, fit, options))
                 fits[name] = fit
             except FitError as error:
                 failure = error
         if not fits:
             raise failure
-        # The models agree about the cheapest of several fidelities, so its runs cancel here.
+        # The models agree about the cheaper of two fidelities, so its runs cancel here.
         scores = torch.tensor(evidences) - max(evidences)
         priors = torch.tensor([candidates[name].prior for name in fits])
         weights = (_TRUST * scores + priors.log()).softmax(0)
@@ -202,10 +211,17 @@ def _name(key: Any) -> str:
     return str(key).partition("[")[0].strip()
 
 
-def _evidence(model: Model, data: Data, fit: Inference, options: Options) -> float:
-    """The ELBO, a lower bound on the log density of the runs. Only SVI gives one."""
-    if options.method != "svi" or options.guide is not None:
-        fit = model._infer(data, Options(draws=128), None)
+def _evidence(name: str, model: Model, data: Data, fit: Inference, options: Options) -> float:
+    """The ELBO, a lower bound on the log density of the top two fidelities' runs.
+
+    Only SVI gives one. Of more fidelities, the many runs lower down would drown out the target's.
+    """
+    deeper = len(data.xs) > 2
+    if deeper:
+        noise = [None if each.isnan().any() else each for each in data.noises[-2:]]
+        model, data = _SEVERAL_FIDELITIES[name].model, Data(data.xs[-2:], data.ys[-2:], noise=noise)
+    if deeper or options.method != "svi" or options.guide is not None:
+        fit = model._infer(data, Options(), None)
     if fit.elbo is None:  # every parameter is fixed
         return float(model._density(data).trace.log_prob_sum())
     return float(fit.elbo[-6 - len(fit.elbo) // 10 :].median())
