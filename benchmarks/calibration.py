@@ -19,7 +19,7 @@ PRIORS = {"lengthscale": (-1.2, 0.6), "amplitude": (0.0, 0.6)}
 MODEL = mf.GP(
     trend=None, priors={k: dist.LogNormal(*v) for k, v in PRIORS.items()} | {"noise": 0.1}
 )
-SIZES = {"hmc": {"chains": 19, "draws": 4}, "nuts": {"chains": 1, "draws": 57}}  # thinned to 19
+SIZES = {"hmc": {"chains": 19, "draws": 4}, "nuts": {"chains": 1, "draws": 95}}  # thinned to 19
 
 
 def ranks(method: str, seed: int) -> list[int]:

@@ -33,16 +33,17 @@ def _result(density: Density, z: Tensor, lp: Tensor, diverging: Tensor) -> Infer
 def nuts(density: Density, options: Options) -> Inference:
     """Pyro's NUTS. Chains run in turn in this process, so a script needs no main guard."""
     chains, draws = options.chains or 4, options.draws or 250
+    warmup = options.warmup or min(max(draws, 30), 200)
     frame = laplace(density)
     paths, diverging = [], torch.zeros(chains, draws, dtype=torch.bool)
     for chain, start in enumerate(_starts(density, frame, chains)):
         kernel = NUTS(
             potential_fn=lambda values: -density(frame(values["white"])[None]).sum(),
             step_size=0.3,
+            adapt_mass_matrix=warmup >= 100,  # from fewer draws, it is worse than the whitening
             target_accept_prob=_ACCEPTANCE,
             max_tree_depth=7,
         )
-        warmup = options.warmup or min(max(draws, 30), 200)
         run = MCMC(kernel, draws, warmup, {"white": start}, disable_progbar=True)
         run.run()
         paths.append(frame(run.get_samples()["white"]))
