@@ -90,5 +90,5 @@ def test_bad_settings_are_refused(options, message):
 
 
 def test_too_many_runs_are_refused():
-    with pytest.raises(mf.InputError, match="at most 2000"):
+    with pytest.raises(mf.InputError, match="at most 2,000"):
         mf.DGP().fit(np.arange(2001.0), np.arange(2001.0))
