@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from pyromf import plots
-from pyromf.errors import require
+from pyromf.errors import InputError, require
 from pyromf.problems import wing
 from pyromf.study.problem import Problem
 from pyromf.study.study import Study
@@ -18,18 +18,24 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, default=Path("out"), help="folder for the results")
     parser.add_argument("--budget", type=float, default=1200, help="in runs of the coarse mesh")
     options = parser.parse_args(arguments)
-    require("openaerostruct", "wing")
-    options.out.mkdir(parents=True, exist_ok=True)
-
-    problem = Problem(wing.INPUTS, {"drag": "min"}, {"lift": f">= {wing.MIN_LIFT}"}, wing.COSTS)
-    study = Study(problem, options.out / "wing.db", seed=0)
-    if study.trials:
-        print(f"Resuming {options.out / 'wing.db'}: delete it to start afresh.")
-    print(f"Least drag with a lift coefficient of at least {wing.MIN_LIFT}; costs {wing.COSTS}.")
     try:
-        study.run({"coarse": wing.coarse, "fine": wing.fine}, options.budget)
+        _optimise(options.out, options.budget)
+    except (ImportError, InputError, OSError) as error:
+        raise SystemExit(f"error: {error}") from None
     except KeyboardInterrupt:
         raise SystemExit("Interrupted. Every finished run is stored: run again to go on.") from None
+
+
+def _optimise(out: Path, budget: float) -> None:
+    require("openaerostruct", "wing")
+    out.mkdir(parents=True, exist_ok=True)
+
+    problem = Problem(wing.INPUTS, {"drag": "min"}, {"lift": f">= {wing.MIN_LIFT}"}, wing.COSTS)
+    study = Study(problem, out / "wing.db", seed=0)
+    if study.trials:
+        print(f"Resuming {out / 'wing.db'}: delete it to start afresh.")
+    print(f"Least drag with a lift coefficient of at least {wing.MIN_LIFT}; costs {wing.COSTS}.")
+    study.run({"coarse": wing.coarse, "fine": wing.fine}, budget)
 
     best, runs = study.best(), Counter(trial.fidelity for trial in study.trials)
     print("The best wing, as run on the fine mesh:")
@@ -41,8 +47,8 @@ def main(arguments: list[str] | None = None) -> None:
     left, right = figure.subplots(1, 2)
     wing.plot(best.x, left)
     plots.progress(study, ax=right)
-    figure.savefig(options.out / "wing.png", dpi=110)
-    print(f"Picture: {options.out / 'wing.png'}")
+    figure.savefig(out / "wing.png", dpi=110)
+    print(f"Picture: {out / 'wing.png'}")
 
 
 if __name__ == "__main__":

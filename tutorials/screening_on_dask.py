@@ -13,9 +13,13 @@ import time
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from distributed import Client, LocalCluster
 
 import pyromf as mf
+
+try:
+    from distributed import Client, LocalCluster
+except ImportError as error:
+    raise ImportError('This needs Dask. In a clone, run: pip install ".[dask]"') from error
 
 SMALL = bool(os.environ.get("PYROMF_SMALL"))
 
