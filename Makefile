@@ -6,7 +6,7 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint package bench
 
 demo: .venv/wing
 	$(BIN)/python -m pyromf.demo
@@ -18,6 +18,10 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Install the last commit from a wheel and from its git URL, and use each. It takes minutes.
+package:
+	PYTHON=$(PYTHON) .ci/package
 
 # One table: make bench NAME=prediction
 bench: .venv/bench
