@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import ClassVar
 
 import pyro
@@ -13,43 +13,36 @@ from torch import Tensor
 
 from pyromf.data import Data
 from pyromf.errors import InputError
-from pyromf.gp.kernels import POWER_EXPONENTIAL, Kernel
+from pyromf.gp.kernels import POWER_EXPONENTIAL
 from pyromf.gp.layer import Runs
 from pyromf.gp.network import Base, Network, base_samples
 from pyromf.gp.priors import Parameter, log_normal
 from pyromf.handlers import Values
 from pyromf.inference.density import Density
-from pyromf.models.base import Model, per_output
+from pyromf.models.base import per_output
+from pyromf.models.kernelled import Kernelled
 from pyromf.posterior.conditional import Conditional
 from pyromf.posterior.layered import COPIES, Layered, Pooled
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Deep(Model):
+class Deep(Kernelled):
     """A model made of layers. It defines `declare` and `_network`.
 
     Each observed layer is integrated out given its inputs. So the latents are the declared
     parameters, and the whitened values at the inducing inputs.
     """
 
-    kernel: str = "squared_exponential"
-
-    _broadcasts: ClassVar[bool] = True
     _most_runs: ClassVar[int] = 2000
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _ = self._kernel  # a bad name is refused now
-
-    @cached_property
-    def _kernel(self) -> str:
-        name, *others = Kernel(self.kernel).factors
+        name, *others = self._kernel.factors
         if others or name == POWER_EXPONENTIAL:
             raise InputError(
                 f"{type(self).__name__} cannot use the kernel {self.kernel!r}. Name one kernel: "
                 "'squared_exponential', 'matern52', 'matern32' or 'matern12'."
             )
-        return name
 
     def _inducing(self, data: Data) -> Values:
         """Where the inducing inputs start, by site, with each input's range as 0 to 1."""

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from pyromf import designs
 from pyromf.data import Data
-from pyromf.errors import whole
-from pyromf.gp.kernels import Kernel
 from pyromf.gp.layer import Inducing, Layer, spread_out, stationary
 from pyromf.gp.network import Base, Network, Units
 from pyromf.gp.priors import Parameter, log_normal
+from pyromf.gp.trends import Latent
 from pyromf.handlers import Values, isolated
 from pyromf.inference.density import Density
 from pyromf.inference.guides import full_rank_guide
@@ -51,16 +50,12 @@ class DGP(Deep):
     inducing: int = 32
 
     _multi_fidelity: ClassVar[bool] = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for name in ("layers", "inducing", *["width"] * (self.width is not None)):
-            object.__setattr__(self, name, whole(name, getattr(self, name)))
+    _counts: ClassVar[tuple[str, ...]] = ("layers", "inducing", "width")
 
     def declare(self, data: Data) -> Sequence[Parameter]:
         units, size = self._units(data)
         parameters = [
-            *Kernel(self._kernel).declare({}, units, size, data.scale[0]),
+            *self._kernel.declare({}, units, size, data.scale[0]),
             noise_parameter(data, {}),
             trend_parameter(data.scale[0], {}),
         ]
@@ -97,9 +92,7 @@ class DGP(Deep):
                 h = (h if number else self._carry(data, h)) + size * units(h)
             return h
 
-        prior = stationary(
-            self._kernel, theta["lengthscale"], theta["amplitude"], theta["trend_scale"]
-        )
+        prior = Latent(self._kernel.bind(theta), theta["trend_scale"].square())
         f = Layer(prior, lambda _: data.center[0], runs_at(data, 0, warp(data.x), theta["noise"]))
         return Network(theta["noise"][..., None], warp, layers=[f])
 

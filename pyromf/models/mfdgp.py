@@ -4,14 +4,13 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
 from pyromf.data import Data
-from pyromf.errors import whole
 from pyromf.gp.layer import Inducing, spread_out
 from pyromf.gp.network import Base
 from pyromf.gp.priors import Parameter, log_normal
@@ -39,9 +38,7 @@ class MFDGP(NARGP):
 
     inducing: int = 32
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        object.__setattr__(self, "inducing", whole("inducing", self.inducing))
+    _counts: ClassVar[tuple[str, ...]] = ("inducing",)
 
     def declare(self, data: Data) -> Sequence[Parameter]:
         if len(data.fidelities) == 1:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, ClassVar
 
 import pyro
@@ -12,11 +12,9 @@ import torch
 from torch import Tensor
 
 from pyromf.data import Data
-from pyromf.errors import whole
 from pyromf.gp.codes import Edge, code_names, edge_names, ladder
 from pyromf.gp.gaussian import JITTER
 from pyromf.gp.gibbs import Clique, Node, gather
-from pyromf.gp.kernels import Kernel
 from pyromf.gp.layer import Layer, Runs, stationary
 from pyromf.gp.network import base_samples
 from pyromf.gp.priors import Parameter, log_normal
@@ -26,14 +24,15 @@ from pyromf.handlers import Values
 from pyromf.inference.density import Density
 from pyromf.inference.laplace import Ellipsoid, laplace
 from pyromf.inference.result import Inference, Options
-from pyromf.models.base import Model, per_output
+from pyromf.models.base import per_output
+from pyromf.models.kernelled import Kernelled
 from pyromf.models.shallow import noise_parameter, trend_parameter
 from pyromf.posterior.conditional import Conditional
 from pyromf.posterior.swept import Swept
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class MODGP(Model):
+class MODGP(Kernelled):
     """f_i(x) = g_i(x, the other outputs at x): a layer for each output, each fed by the others.
 
     g_i is a Gaussian process with the kernel k_link(x, x') k_f(f, f') + k_own(x, x'). These
@@ -52,18 +51,9 @@ class MODGP(Model):
     sweeps: int = 4
     kernel: str = "matern52"
 
-    _broadcasts: ClassVar[bool] = True
+    _counts: ClassVar[tuple[str, ...]] = ("sweeps",)
     _joint: ClassVar[bool] = True
     _most_runs: ClassVar[float] = 1000
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        object.__setattr__(self, "sweeps", whole("sweeps", self.sweeps))
-        _ = self._kernel  # a bad formula is refused now
-
-    @cached_property
-    def _kernel(self) -> Kernel:
-        return Kernel(self.kernel)
 
     def declare(self, data: Data) -> Sequence[Parameter]:
         codes, scale, edges = {"code": code_names(data)}, data.scale.flatten(), _edges(data)

@@ -135,10 +135,8 @@ class NARGP(Deep):
         return network
 
     def _delta(self, data: Data, theta: Values, t: int) -> Latent:
-        length = of_level("lengthscale", data, theta, t)
-        return stationary(
-            self._kernel, length, theta["amplitude"][..., t], theta["trend_scale"][..., t]
-        )
+        (name,), length = self._kernel.factors, of_level("lengthscale", data, theta, t)
+        return stationary(name, length, theta["amplitude"][..., t], theta["trend_scale"][..., t])
 
     def _link(self, data: Data, theta: Values, t: int) -> Link:
         return Link(

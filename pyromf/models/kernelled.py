@@ -1,0 +1,31 @@
+"""What the models that are built of Gaussian processes have in common."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+from pyromf.errors import whole
+from pyromf.gp.kernels import Kernel
+from pyromf.models.base import Model
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Kernelled(Model):
+    """A model with a `kernel`, whose program runs a leading batch of draws by itself."""
+
+    kernel: str = "squared_exponential"
+
+    _broadcasts: ClassVar[bool] = True
+    _counts: ClassVar[tuple[str, ...]] = ()  # the settings that are whole numbers
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _ = self._kernel  # a bad formula is refused now
+        for name in self._counts:
+            value = getattr(self, name)
+            if not (value is None and getattr(type(self), name) is None):
+                object.__setattr__(self, name, whole(name, value))
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return Kernel(self.kernel)
