@@ -1,6 +1,7 @@
 """How much pyromf takes in. Each limit is far above real use; past it, refusal is quick."""
 
 import os
+from pathlib import Path
 
 from pyromf.errors import InputError
 
@@ -19,6 +20,10 @@ CELLS = 5_000_000
 INPUTS = 1_000
 """As a model sees them: a choice counts once for each of its values."""
 FITTED_RUNS = 100_000
+PARAMETERS = 5_000
+"""Of a fit that holds a matrix over all of them."""
+CODES = 100
+"""Outputs times fidelities, in a model that links each to the others."""
 NESTING = 32
 FORMULA_LENGTH = 2_000
 WORKERS = 1_024
@@ -51,6 +56,13 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
     if len(content) > limit:
         raise _too_large(path, limit)
     return content
+
+
+def check_writable(path: str | os.PathLike[str]) -> None:
+    """Refuse a place that a new file cannot take: a folder, a device, or one in no folder."""
+    target = Path(path)
+    if (target.exists() and not target.is_file()) or not target.resolve().parent.is_dir():
+        raise InputError(f"Cannot write {path}. Give a file's name in a folder that exists.")
 
 
 def _unreadable(path: str | os.PathLike[str], error: OSError) -> InputError:

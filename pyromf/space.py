@@ -163,6 +163,20 @@ def _variable(name: str, form: Any) -> Continuous | Choice:
     )
 
 
+def numbered(bounds: Any) -> dict[str, Any]:
+    """Bounds in SciPy's manner, as the inputs x0, x1 and so on."""
+    if hasattr(bounds, "lb"):  # SciPy's Bounds
+        bounds = np.column_stack([bounds.lb, bounds.ub])
+    if isinstance(bounds, Mapping):
+        raise InputError("bounds must be a list. For inputs by name, use Problem and Study.")
+    try:
+        rows = bounds.tolist() if hasattr(bounds, "tolist") else bounds
+        ranges = [each if isinstance(each, Continuous) else tuple(each) for each in rows]
+    except TypeError:
+        raise InputError("bounds needs a (low, high) for each input, such as [(0, 1)].") from None
+    return {f"x{i}": each for i, each in enumerate(ranges)}
+
+
 class Space:
     """Named inputs. `columns` and `bounds` describe them as a model sees them."""
 

@@ -112,6 +112,13 @@ def test_a_newer_file_says_so(path, monkeypatch):
         mf.load(path)
 
 
+def test_a_save_never_replaces_a_pipe_or_device(path):
+    os.mkfifo(pipe := path.with_name("pipe"))
+    with pytest.raises(mf.InputError, match="Cannot write"):
+        mf.load(path).save(pipe)
+    assert pipe.is_fifo()
+
+
 def test_a_failed_save_keeps_the_old_file(path, monkeypatch):
     def full(_):
         raise OSError("No space left on device")

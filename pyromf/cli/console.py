@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from pyromf import limits
 from pyromf.errors import InputError
 
 
@@ -33,7 +34,6 @@ def print_csv(rows: Iterable[Sequence[Any]]) -> None:
 
 def check_target(out: Path, *sources: Path) -> None:
     """Refuse, before any slow work, a file that cannot be written or must not be."""
-    if out.is_dir() or not out.resolve().parent.is_dir():
-        raise InputError(f"Cannot write {out}. Give a file's name in a folder that exists.")
+    limits.check_writable(out)
     if out.exists() and any(source.exists() and out.samefile(source) for source in sources):
         raise InputError(f"Writing {out} would destroy what it is made from. Give another --out.")

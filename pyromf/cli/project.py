@@ -113,7 +113,7 @@ def _prior(key: str, given: Any) -> Any:
     import pyro.distributions as dist
     import torch
 
-    from pyromf.posterior.store import _PLAIN
+    from pyromf.posterior.store import DISTRIBUTIONS
 
     if isinstance(given, list):
         return [_prior(key, each) for each in given]
@@ -126,8 +126,8 @@ def _prior(key: str, given: Any) -> Any:
     try:
         match ast.parse(given.strip(), mode="eval").body:
             case ast.Call(ast.Name(name), arguments, keywords):
-                if name not in _PLAIN:
-                    raise unknown("distribution", name, _PLAIN)
+                if name not in DISTRIBUTIONS:
+                    raise unknown("distribution", name, DISTRIBUTIONS)
                 named = {str(each.arg): number(each.value) for each in keywords}
                 return getattr(dist, name)(*map(number, arguments), **named, validate_args=True)
     except InputError as error:

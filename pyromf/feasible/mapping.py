@@ -17,9 +17,8 @@ from pyromf.models.base import Model
 from pyromf.models.gp import GP
 from pyromf.models.lgmf import LGMF
 from pyromf.posterior.posterior import Posterior
-from pyromf.space import Point
+from pyromf.space import Point, numbered
 from pyromf.study import initial as start
-from pyromf.study.minimize import _ranges
 from pyromf.study.planner import Planner
 from pyromf.study.problem import Problem
 from pyromf.study.runner import on_array
@@ -144,8 +143,7 @@ def map_feasible(
         initial, storage, seed: As for `Study`. Each simulator gets the initial runs.
         running: Those of `Study.run`: workers, executor, timeout and progress.
     """
-    inputs = {f"x{i}": each for i, each in enumerate(_ranges(bounds))}
-    groups = _groups(functions)
+    inputs, groups = numbered(bounds), _groups(functions)
     count = len(groups) if constraints is None else whole("constraints", constraints)
     prices = _prices(costs, groups)
     if list(groups) == [""]:

@@ -30,9 +30,9 @@ def load(path: str | PathLike[str], model: Model | None = None) -> Posterior:
     if model is not None and not (isinstance(model, Model) and type(model).__name__ == name):
         raise InputError(f"{path} holds a fit of {name}. Pass model={name}(...), as it was built.")
     if model is not None and isinstance(stored, Model):
-        for name, value in vars(stored).items():
-            if isinstance(value, str | int | float) and getattr(model, name) != value:
-                raise InputError(f"{path} was fitted with {name}={value!r}. Build the model so.")
+        for key, value in vars(stored).items():
+            if isinstance(value, str | int | float) and getattr(model, key) != value:
+                raise InputError(f"{path} was fitted with {key}={value!r}. Build the model so.")
     posterior = Posterior(model or stored, data, inference, options, seconds)
     try:  # so that missing or different code shows now, not at the first prediction
         posterior._condition(posterior._components[:1]).mixture(

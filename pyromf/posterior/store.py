@@ -16,6 +16,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from pyromf import limits
 from pyromf.data import Data
 from pyromf.errors import InputError, MissingCodeError
 from pyromf.inference.result import Inference, Options
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 VERSION = 1
 _KEY = "pyromf"
 # Distributions that their `arg_constraints` describe in full.
-_PLAIN = [
+DISTRIBUTIONS = [
     "Beta",
     "Cauchy",
     "Chi2",
@@ -73,7 +74,7 @@ def encode(value: Any) -> Any:
         return {"items": [[encode(key), encode(each)] for key, each in value.items()]}
     if isinstance(value, MissingCode):
         return {"code": value.name}
-    if kind in _PLAIN and type(value) is getattr(dist, kind):
+    if kind in DISTRIBUTIONS and type(value) is getattr(dist, kind):
         fields = {name: encode(getattr(value, name)) for name in value.arg_constraints}
         return {"distribution": kind, "fields": fields}
     if hasattr(value, "_fit") and type(value).__module__.startswith("pyromf."):
@@ -99,7 +100,7 @@ def decode(value: Any, models: Callable[[str], type]) -> Any:
     fields = {name: decode(each, models) for name, each in value["fields"].items()}
     if "model" in value:
         return models(value["model"])(**fields)
-    kind = _PLAIN[_PLAIN.index(value["distribution"])]
+    kind = DISTRIBUTIONS[DISTRIBUTIONS.index(value["distribution"])]
     return getattr(dist, kind)(**{name: torch.as_tensor(each) for name, each in fields.items()})
 
 
@@ -142,9 +143,8 @@ def write(posterior: "Posterior", path: str | os.PathLike[str]) -> None:
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     """Whatever happens, `path` holds either what it held or all of `content`."""
+    limits.check_writable(path)
     target = Path(path).resolve()
-    if target.is_dir() or not target.parent.is_dir():
-        raise InputError(f"Cannot write {path}. Give a file's name in a folder that exists.")
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as file:

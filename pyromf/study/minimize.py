@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyromf.errors import InputError, whole
-from pyromf.space import Continuous
+from pyromf.space import numbered
 from pyromf.study import results
 from pyromf.study.problem import Problem
 from pyromf.study.runner import on_array
@@ -86,7 +86,7 @@ def minimize(
     known = known if isinstance(known, list | tuple) else [known]
     count = whole("objectives", objectives)
     problem = Problem(
-        inputs={f"x{i}": each for i, each in enumerate(_ranges(bounds))},
+        inputs=numbered(bounds),
         objectives=dict.fromkeys(["f"] if count == 1 else [f"f{i}" for i in range(count)], "min"),
         constraints={f"g{i}": "<= 0" for i in range(whole("constraints", constraints, 0))},
         fidelities=fidelities,
@@ -105,13 +105,3 @@ def minimize(
         x, fun = (x[0], float(fun[0, 0])) if front else (np.full(x.shape[1], np.nan), np.nan)
     message = repr(study) if front else results.none_feasible(problem, study.trials)
     return Result(x, fun, study.cost, bool(front), message, study.to_dataframe(), study)
-
-
-def _ranges(bounds: Any) -> list[Any]:
-    if hasattr(bounds, "lb"):  # SciPy's Bounds
-        bounds = np.column_stack([bounds.lb, bounds.ub])
-    try:
-        rows = bounds.tolist() if hasattr(bounds, "tolist") else bounds
-        return [each if isinstance(each, Continuous) else tuple(each) for each in rows]
-    except TypeError:
-        raise InputError("bounds needs a (low, high) for each input, such as [(0, 1)].") from None
