@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyro.infer.autoguide import AutoNormal
 from scipy.stats import multivariate_normal
 
 import pyromf as mf
@@ -111,6 +112,17 @@ def test_a_model_that_fails_is_left_out(monkeypatch):
     monkeypatch.setattr(mf.GP, "_infer", fail)
     with pytest.raises(mf.FitError, match="diverged"):
         mf.fit(*runs([wave], [12]))
+
+
+def test_a_guide_that_is_already_built_is_refused():
+    model = mf.Auto()
+    with pytest.raises(mf.InputError, match="guide's class"):
+        model.fit(GRID, GRID, guide=AutoNormal(model.model))
+
+
+def test_thousands_of_cheap_runs_leave_the_models_that_can_take_them():
+    x = [np.linspace(0, 1, n) for n in (5000, 30)]
+    assert {name.partition(".")[0] for name in mf.Auto().parameters(x, x).index} == {"GP", "AR1"}
 
 
 def test_a_prior_that_no_model_has_is_refused():

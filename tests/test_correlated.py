@@ -46,6 +46,14 @@ def test_markovian_lmc_is_ar1():
         np.testing.assert_allclose([ours.mean, ours.std], [theirs.mean, theirs.std], atol=1e-9)
 
 
+@pytest.mark.parametrize("costly", [[0.2, 0.9], [0.3, 0.35]])
+def test_two_costly_runs_give_lmc_wide_intervals(costly):
+    low, high = mf.problems.forrester.functions
+    xs = [np.linspace(0, 1, 50)[:, None], np.array(costly)[:, None]]
+    lower, upper = mf.LMC().fit(xs, [low(xs[0]), high(xs[1])], seed=0).predict(X).interval(0.95)
+    assert np.mean((lower <= high(X)) & (high(X) <= upper)) > 0.6
+
+
 def test_garlands_four_modules_give_his_matrix():
     a, b, c = 0.7, 0.4, -1.3  # his b21, b23 and b42
     graph = {1: [0, 2], 2: [0, 1], 3: [1, 2]}

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyromf import limits
 from pyromf.data import Data
 from pyromf.errors import InputError, unknown
 
@@ -21,6 +22,13 @@ def code_names(data: Data) -> list[str]:
     if len(data.fidelities) == 1:
         return list(data.outputs)
     return [f"{fidelity}.{output}" for fidelity in data.fidelities for output in data.outputs]
+
+
+def check_codes(data: Data) -> None:
+    """Refuse more codes than can be linked in pairs."""
+    count = data.scale.numel()
+    mend = "Use GP or AR1, which fit each output by itself."
+    limits.within(count, limits.CODES, f"There are {count:,} outputs over all fidelities", mend)
 
 
 def edge_names(data: Data, edges: Iterable[Edge], joint: str = "->") -> list[str]:

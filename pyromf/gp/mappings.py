@@ -1,5 +1,6 @@
 """Nominal mappings from one fidelity's inputs to those of the fidelity below."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -9,11 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyromf import limits
 from pyromf.arrays import matrix
 from pyromf.data import Data
 from pyromf.errors import InputError
 
 _FORMS = 'a function, its values at the runs, or {"x": points, "values": values}'
+_MOST_ENTRIES = 2_000_000  # of covariance for a table: each mapped input has a matrix over it
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,8 @@ def nominal(given: Any, data: Data, level: int) -> Nominal:
             f"{(len(x), width)}: a row for each of its points, and a column for each input of "
             f"x[{level - 1}]. If the runs change, as in a search, give {_FORMS}."
         )
+    what, mend = f"{name} has values at {len(x):,} points", "Give a function, or fewer points."
+    limits.within(len(x), math.isqrt(_MOST_ENTRIES // width), what, mend)
     slopes = _copies(x, values)
     known = slopes.any(0)
     middle = data.ranges[level - 1][0] + data.ranges[level - 1][1] / 2

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 
 from pyromf.data import Data
-from pyromf.errors import FitError, unknown
+from pyromf.errors import FitError, InputError, unknown
 from pyromf.gp.priors import Parameter, Prior
 from pyromf.gp.process import Process
 from pyromf.gp.trends import with_trend
@@ -90,6 +90,7 @@ class Auto(Model):
     verbose: bool = True
 
     _broadcasts: ClassVar[bool] = True
+    _most_runs: ClassVar[int] = Shallow._most_runs
 
     def declare(self, data: Data) -> Sequence[Parameter]:
         return [
@@ -114,6 +115,11 @@ class Auto(Model):
 
     def fit(self, x: Any, y: Any = None, **options: Any) -> Posterior:
         """As `Model.fit`. It prints the weights, unless `verbose` is false."""
+        if isinstance(options.get("guide"), torch.nn.Module):
+            raise InputError(
+                "Auto fits and weighs each model by itself, so one guide cannot serve them all. "
+                "Pass the guide's class, such as guide=AutoNormal."
+            )
         posterior = super().fit(x, y, **options)
         if self.verbose:
             draws, parts = posterior._inference.draws, self._parts(posterior.data)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from pyromf import designs
+from pyromf import designs, limits
 from pyromf.data import Data
 from pyromf.gp.layer import Inducing, Layer, spread_out, stationary
 from pyromf.gp.network import Base, Network, Units
@@ -27,6 +27,8 @@ from pyromf.models.shallow import noise_parameter, trend_parameter
 
 # Training starts near a plain GP that follows the runs closely. In prior stds from the median:
 _START = {"warp_amplitude": -1.0, "lengthscale": -0.4, "noise": 1.0}
+_MOST_INDUCING = 500
+_MOST_VALUES = 100_000  # inducing values, over all hidden units
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -51,6 +53,16 @@ class DGP(Deep):
 
     _multi_fidelity: ClassVar[bool] = False
     _counts: ClassVar[tuple[str, ...]] = ("layers", "inducing", "width")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        limits.within(self.inducing, _MOST_INDUCING, "inducing", "A warp needs only a few dozen.")
+
+    def _check(self, data: Data) -> None:
+        count = (self.layers - 1) * (self.width or len(data.inputs)) * self.inducing
+        what = f"DGP has {count:,} inducing values for this data"
+        limits.within(count, _MOST_VALUES, what, "Lower layers, width or inducing.")
+        super()._check(data)
 
     def declare(self, data: Data) -> Sequence[Parameter]:
         units, size = self._units(data)
@@ -121,6 +133,13 @@ class DGP(Deep):
     def _whitened(self, data: Data, inducing: Values) -> dict[str, tuple[int, ...]]:
         shape = self.layers - 1, len(self._units(data)[0]), self.inducing + 1
         return {"_values": shape} if inducing else {}
+
+    def _density(self, data: Data) -> Density:
+        """For every method but the default, and for `guide`: they correlate all the latents."""
+        density = super()._density(data)
+        mend = 'Fit by method="svi" with no guide, or lower DGP\'s width or inducing.'
+        self._check_parameters(density.size, mend)
+        return density
 
     def _infer(self, data: Data, options: Options, state: Any) -> Inference:
         if self.layers == 1 or options.method != "svi" or options.guide is not None:

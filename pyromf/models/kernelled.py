@@ -1,9 +1,12 @@
 """What the models that are built of Gaussian processes have in common."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
+from pyromf import limits
+from pyromf.data import Data
 from pyromf.errors import whole
 from pyromf.gp.kernels import Kernel
 from pyromf.models.base import Model
@@ -29,3 +32,13 @@ class Kernelled(Model):
     @cached_property
     def _kernel(self) -> Kernel:
         return Kernel(self.kernel)
+
+    def _check(self, data: Data) -> None:
+        super()._check(data)
+        part, *_ = self._parts(data).values() or [data]
+        count = sum(math.prod(prior.parameter.shape) for prior in self._priors(part))
+        self._check_parameters(count, "Use fewer inputs or outputs, or fit GP or AR1.")
+
+    def _check_parameters(self, count: int, mend: str) -> None:
+        what = f"{type(self).__name__} has {count:,} parameters for this data"
+        limits.within(count, limits.PARAMETERS, what, mend)

@@ -13,7 +13,16 @@ from torch import Tensor
 
 from pyromf.data import Data
 from pyromf.errors import InputError, unknown, whole
-from pyromf.gp.codes import Edge, code_names, edge_names, graph_edges, in_cycle, ladder, read_graph
+from pyromf.gp.codes import (
+    Edge,
+    check_codes,
+    code_names,
+    edge_names,
+    graph_edges,
+    in_cycle,
+    ladder,
+    read_graph,
+)
 from pyromf.gp.gaussian import diagonal
 from pyromf.gp.priors import Parameter
 from pyromf.gp.process import Process
@@ -73,6 +82,10 @@ class LMC(Shallow):
             raise unknown("trend for LMC,", self.trend, DEGREES)
         object.__setattr__(self, "structure", structure)
 
+    def _check(self, data: Data) -> None:
+        check_codes(data)
+        super()._check(data)
+
     def _structure(self, data: Data) -> str:
         return self.structure or ("markovian" if len(data.fidelities) > 1 else "symmetric")
 
@@ -120,6 +133,8 @@ class LMC(Shallow):
         if self._structure(data) != "symmetric":
             minor[[code for _, code in self._edges(data)]] = 1.0
         # A correction is expected to be smoother and smaller than the code, but may not be.
+        # A link and a constant fit any two runs exactly, so with so few that is not assumed.
+        minor *= torch.stack([(~y.isnan()).sum(0) for y in data.ys]).flatten() > 2
         minor, size = (torch.nn.functional.pad(v, (0, len(shared))) for v in (minor, scale))
         lengthscale, amplitude, *rest = self._kernel.declare(
             {"process": [*names, *shared]},

@@ -11,8 +11,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from pyromf import limits
 from pyromf.data import Data
-from pyromf.gp.codes import Edge, code_names, edge_names, ladder
+from pyromf.gp.codes import Edge, check_codes, code_names, edge_names, ladder
 from pyromf.gp.gaussian import JITTER
 from pyromf.gp.gibbs import Clique, Node, gather
 from pyromf.gp.layer import Layer, Runs, stationary
@@ -29,6 +30,10 @@ from pyromf.models.kernelled import Kernelled
 from pyromf.models.shallow import noise_parameter, trend_parameter
 from pyromf.posterior.conditional import Conditional
 from pyromf.posterior.swept import Swept
+
+# A gradient holds about 100 matrices over the runs, for each output and each draw.
+_MOST_VALUES = 3000  # runs times outputs
+_BATCH_ENTRIES = 2_000_000  # of one such matrix, over all outputs and a batch of draws
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -54,6 +59,12 @@ class MODGP(Kernelled):
     _counts: ClassVar[tuple[str, ...]] = ("sweeps",)
     _joint: ClassVar[bool] = True
     _most_runs: ClassVar[float] = 1000
+
+    def _check(self, data: Data) -> None:
+        check_codes(data)
+        super()._check(data)
+        what = f"MODGP got {data.y.numel():,} values, as runs times outputs"
+        limits.within(data.y.numel(), _MOST_VALUES, what, "Use LMC, or fewer runs.")
 
     def declare(self, data: Data) -> Sequence[Parameter]:
         codes, scale, edges = {"code": code_names(data)}, data.scale.flatten(), _edges(data)
@@ -181,14 +192,14 @@ class MODGP(Kernelled):
             if "link_amplitude" in theta:
                 self._pin(data, theta, starts)
 
-        joint = Density(partial(program, list(priors), {}), self._broadcasts)
+        joint = _bounded(Density(partial(program, list(priors), {}), self._broadcasts), data)
         if not joint.size:
             return Ellipsoid(joint.loc, torch.eye(0))
         early = [name for name in priors if name.startswith(("start_", "noise", "trend_scale"))]
         places, fixed = joint.split(torch.arange(joint.size)), Values()
         mean, factor = torch.zeros(joint.size), torch.eye(joint.size)
         for names in (early, [name for name in priors if name not in early]):
-            part = Density(partial(program, names, fixed), self._broadcasts)
+            part = _bounded(Density(partial(program, names, fixed), self._broadcasts), data)
             index = torch.cat([torch.arange(0), *(places[site].flatten() for site in part.shapes)])
             if part.size:
                 fit = laplace(part)
@@ -206,7 +217,14 @@ class MODGP(Kernelled):
     def _density(self, data: Data) -> Density:
         density = super()._density(data)
         density.chunk *= len(data.outputs)  # no matrix holds more than one output's runs
-        return density
+        return _bounded(density, data)
+
+
+def _bounded(density: Density, data: Data) -> Density:
+    """With batches that fit in memory. A density counts no runs that enter it as factors."""
+    entries = len(data.outputs) * len(data.y) ** 2
+    density.chunk = min(density.chunk, max(1, _BATCH_ENTRIES // entries))
+    return density
 
 
 def _edges(data: Data) -> list[Edge]:
