@@ -4,6 +4,7 @@ import ast
 import math
 import operator
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import Any
 
@@ -56,16 +57,19 @@ class Formula:
 
     def __init__(self, text: str, space: Space) -> None:
         self.text, self._space = text, space
-        self._quoted: dict[str, str] = {}
+        # Python's parser respells names, as the micro sign to the Greek mu.
+        self._names = {unicodedata.normalize("NFKC", name): name for name in space.variables}
+        self._names |= {name: name for name in space.variables}
         limits.within(len(text), limits.FORMULA_LENGTH, "An input constraint's length", "Split it.")
         try:
-            plain = re.sub(r"`([^`]*)`", self._alias, text).strip()
+            plain = re.sub(r"`([^`]*)`", self._alias, text).replace("\n", " ").strip()
             self._holds = self._condition(ast.parse(plain, mode="eval").body, 0)
         except InputError as error:
             raise InputError(f"Input constraint {text!r}: {error}") from None
         except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
             raise InputError(
-                f'Input constraint {text!r} cannot be read. Write it as "a + 2 * b <= 1".'
+                f'Input constraint {text!r} cannot be read. Write it as "a + 2 * b <= 1". A name '
+                "such as `lambda` or `wing area` goes in backticks."
             ) from None
 
     def __call__(self, point: Point) -> bool:
@@ -81,12 +85,12 @@ class Formula:
         return repr(self.text)
 
     def _alias(self, match: re.Match[str]) -> str:
-        alias = f"_quoted_{len(self._quoted)}"
-        self._quoted[alias] = match[1]
+        alias = f"_quoted_{len(self._names)}"
+        self._names[alias] = match[1]
         return alias
 
     def _input(self, node: ast.Name) -> str:
-        name = self._quoted.get(node.id, node.id)
+        name = self._names.get(node.id, node.id)
         if name not in self._space.variables:
             raise unknown("input", name, self._space.variables)
         return name

@@ -122,6 +122,7 @@ def test_version_1_of_the_study_file(cli):
         ("[0, 1]", "{ low = 0, hihg = 1 }", "inputs.x: Unknown key 'hihg'. Did you mean 'high'?"),
         ("[0, 1]", "[1, 0]", "inputs.x: The bounds"),
         ("[0, 1]", "[0, 1", "not valid TOML"),
+        ("x = ", "x =\xa0", r"That line is 'x =\xa0[0, 1]'"),
         ("[0, 1]", "[" * 40 + "]" * 40, "nesting"),
         ("[0, 1]", "[" * 50_000, "nesting"),
         ("seed", "a." * 50_000 + "a", "nesting"),
@@ -193,6 +194,13 @@ def test_one_bad_row_records_nothing(cli, change, message):
     write([first, second | change])
     assert message in cli("tell study.toml told.csv", 1)
     assert [trial.state for trial in trials()] == ["pending"] * 2
+
+
+def test_a_diverged_result_is_told_as_a_failure(cli):
+    Path("study.toml").write_text(BY_HAND)
+    cli("ask")
+    Path("results.csv").write_text("id,y\n0,1e+300\n")
+    assert "(1 failed)" in cli("tell study.toml results.csv")
 
 
 def test_an_objective_named_cost_is_not_charged(cli):

@@ -131,6 +131,11 @@ def test_a_formula_is_never_code(text, message):
         Formula(text, Space(MIXED))
 
 
+def test_a_formula_may_span_lines_and_use_the_micro_sign():
+    formula = Formula("\u00b5 > 0.2 and\n\u00b5 < 0.5", Space({"\u00b5": (0, 1)}))
+    assert [formula({"\u00b5": value}) for value in (0.1, 0.3, 0.6)] == [False, True, False]
+
+
 def test_costs_are_seconds_where_none_are_given():
     def sleeping(seconds):
         return lambda x: time.sleep(seconds) or (x["x"] - 0.3) ** 2
@@ -197,6 +202,22 @@ def test_one_bad_past_run_adds_none(run, message):
     with pytest.raises(mf.InputError, match=f"row 1.*{message}"):
         study.add([{"x": 0.1, "y": 1.0, "fidelity": "b"}, run])
     assert not study.trials
+
+
+def test_another_studys_pending_trials_are_not_added_as_failures():
+    problem = mf.Problem(LINE, {"f": "min"})
+    study = mf.Study(problem, seed=0)
+    told, failed, _ = study.ask(3)
+    study.tell(told, 1.0)
+    study.fail(failed)
+    added = mf.Study(problem).add(study.to_dataframe())
+    assert [trial.state for trial in added] == ["complete", "failed"]
+
+
+def test_a_dataframe_may_hold_fidelities_as_floats_or_leave_them_empty():
+    study = mf.Study(mf.Problem(LINE, {"f": "min"}, fidelities={"0": 1, "1": 5}))
+    runs = pd.DataFrame({"x": [0.1, 0.2], "f": [1, 2], "fidelity": [0, None]})
+    assert [trial.fidelity for trial in study.add(runs, "1")] == ["0", "1"]
 
 
 def test_past_runs_from_a_file(tmp_path):

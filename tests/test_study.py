@@ -132,6 +132,22 @@ def test_failures_are_recorded_and_avoided(fault, reason):
     assert result.fun < -0.98
 
 
+@pytest.mark.parametrize(
+    ("result", "reason"),
+    [(np.nan, "Not finite: f is NaN, g0 is NaN"), ([1e300, 0], "Too large to model: f is 1e+300")],
+)
+def test_a_mark_of_failure_does_not_end_the_search(result, reason):
+    found = minimize(lambda x: result if x[0] > 0.7 else [x[0], -1], 7, constraints=1, initial=6)
+    assert (found.success, found.cost) == (True, 7)
+    assert set(found.history.query("x0 > 0.7").reason) == {reason}
+
+
+def test_a_value_is_never_taken_for_the_next_output():
+    study = mf.Study(mf.Problem({"x": (0.0, 1.0)}, {"f": "min"}, {"g": "<= 0"}))
+    with pytest.raises(mf.InputError, match="'f' has 2 values"):
+        study.tell(study.ask(), {"f": [1, 2], "g": []})
+
+
 def test_a_cheap_source_that_always_fails_is_dropped():
     result = minimize([crash, lambda x: (x[0] - 0.3) ** 2], 9)
     assert result.fun < 1e-3
@@ -254,6 +270,9 @@ def test_a_full_disk_is_an_error_that_changes_nothing(tmp_path, monkeypatch):
         ({"bounds": (0, 1)}, "for each input"),
         ({"costs": [0, 1]}, "above 0"),
         ({"costs": [1]}, "each of the 2 functions"),
+        ({"bounds": {"x": (0, 1)}}, "use Problem and Study"),
+        ({"storage": True}, "Give a file's path"),
+        ({"candidates": "designs.csv"}, "Read a file first"),
         ({"initial": [3]}, "each of the fidelities"),
         ({"model": mf.GP()}, "one fidelity"),
         ({"model": mf.AR1(priors={"roh": 1})}, "Did you mean 'rho'"),

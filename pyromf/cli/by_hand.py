@@ -98,7 +98,7 @@ def _finished(study: "Study", table: Table, costs: str) -> list[Trial]:
             raise table.error(index, name, message)
         if fields["state"] == "failed":
             empty = [name for name, text in zip(problem.outputs, written, strict=True) if not text]
-            if not reason and len(empty) == sum(math.isnan(row[k]) for k in problem.outputs):
+            if not reason and 0 < len(empty) == sum(math.isnan(row[k]) for k in problem.outputs):
                 raise table.error(index, empty[0], "Give this output too, or a reason for failure.")
             fields["reason"] = reason or fields["reason"]
         if trial.state != "pending":

@@ -147,12 +147,16 @@ def _parse(text: str) -> dict[str, Any]:
     deep = InputError(f"Its nesting is past the limit of {limits.NESTING}. Flatten it.")
     if re.search(f"(?:{_KEY_PART}){{{limits.NESTING}}}", text):  # which tomllib is slow to read
         raise deep
+    text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
     try:
-        document = tomllib.loads(re.sub(r"\r+\n?", "\n", text).rstrip("\x1a"))
+        document = tomllib.loads(text)
     except RecursionError:
         raise deep from None
     except ValueError as error:
         hint = " Put text with a backslash in 'single quotes'." * ("\\" in str(error))
+        if place := re.search(r"at line (\d+)", str(error)):  # repr shows what cannot be seen
+            line = text.split("\n")[int(place[1]) - 1]
+            hint = f" That line is {line[:80]!r}.{hint}"
         raise InputError(f"It is not valid TOML: {error}.{hint}") from None
     level: list[Any] = [document]
     for _ in range(limits.NESTING + 1):

@@ -24,11 +24,21 @@ def trials(problem: Problem, runs: Any, fidelity: str | None, **options: Any) ->
         raise InputError("Give a DataFrame, or a dict for each run, with its inputs and outputs.")
     found = []
     for row, run in enumerate(runs):
+        if run.get("state") == "pending":  # a row of another study's table, with no result yet
+            continue
         try:
-            found.append(_trial(problem, run, run.get("fidelity", fidelity)))
+            found.append(_trial(problem, run, _fidelity(problem, run.get("fidelity"), fidelity)))
         except InputError as error:
             raise InputError(f"runs, row {row}: {error} Nothing was added.") from None
     return found
+
+
+def _fidelity(problem: Problem, cell: Any, default: str | None) -> Any:
+    """A run's fidelity. A DataFrame leaves NaN in an empty cell, and may turn 1 into 1.0."""
+    if cell is None or str(cell) in ("nan", "<NA>"):
+        return default
+    whole = isinstance(cell, float) and cell.is_integer() and str(cell) not in problem.fidelities
+    return int(cell) if whole else cell
 
 
 def from_file(

@@ -1,7 +1,8 @@
 """What is to be optimised."""
 
+import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -151,6 +152,11 @@ class Problem:
             candidates = candidates[known].to_dict("records")
         elif hasattr(candidates, "tolist"):
             candidates = candidates.tolist()
+        if isinstance(candidates, str | Mapping) or not isinstance(candidates, Iterable):
+            raise InputError(
+                "candidates must be a DataFrame, or a list with a row or a dict for each point. "
+                "Read a file first, as with pandas.read_csv."
+            )
         points = []
         for row, point in enumerate(candidates):
             try:
@@ -169,7 +175,10 @@ class Problem:
         return distinct(points)
 
     def read(self, result: Any) -> dict[str, float]:
-        """A simulator's result by output: from a dict, or from values in the order of `outputs`."""
+        """A simulator's result by output: from a dict, or from values in the order of `outputs`.
+
+        One NaN or infinity stands for them all: it is how a simulator says that it failed.
+        """
         if hasattr(result, "keys"):
             if missing := [name for name in self.outputs if name not in result]:
                 raise InputError(
@@ -177,11 +186,16 @@ class Problem:
                     f"Give each of {self.outputs}."
                 )
             parts = [numbers(result[name], f"The output {name!r}") for name in self.outputs]
+            for name, part in zip(self.outputs, parts, strict=True):
+                if part.size != 1:
+                    raise InputError(f"The output {name!r} has {part.size} values. Give one.")
         elif isinstance(result, list | tuple):
             parts = [numbers(part, "The result") for part in result]
         else:
             parts = [] if result is None else [numbers(result, "The result")]
         values = [float(value) for part in parts for value in part.ravel()]
+        if len(values) == 1 and not math.isfinite(values[0]):
+            values *= len(self.outputs)
         if len(values) != len(self.outputs):
             raise InputError(
                 f"The result has {len(values)} values. Give one number for each of {self.outputs}."

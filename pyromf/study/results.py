@@ -17,12 +17,16 @@ from pyromf.study.trial import Trial, total
 if TYPE_CHECKING:
     import pandas as pd
 
+_HUGE = 1e100  # a solver has diverged, or marks a failure so; variances would overflow
+
 
 def outcome(problem: Problem, result: Any) -> dict[str, Any]:
     """The fields that a simulator's result sets in its trial."""
     outputs = problem.read(result)
     if bad := [f"{name} is {value}" for name, value in outputs.items() if not math.isfinite(value)]:
         return {"state": "failed", "reason": f"Not finite: {', '.join(bad)}".replace("nan", "NaN")}
+    if bad := [f"{name} is {value:g}" for name, value in outputs.items() if abs(value) >= _HUGE]:
+        return {"state": "failed", "reason": f"Too large to model: {', '.join(bad)}"}
     return {"state": "complete", "outputs": outputs}
 
 

@@ -40,6 +40,8 @@ class Storage:
     """The file at `path`, made if it is missing; with no path, memory."""
 
     def __init__(self, path: str | os.PathLike[str] | None) -> None:
+        if not isinstance(path, str | os.PathLike | None):
+            raise InputError(f'storage is {path!r}. Give a file\'s path, such as "wing.db".')
         self.path = None if path in (None, ":memory:") else os.path.abspath(path)
         self._lock = threading.RLock()
         self._known: list[Trial] = []

@@ -144,8 +144,9 @@ class Study:
             self._design = start.design(self.problem, sizes, self.seed)
         for level, name in reversed(list(enumerate(self.problem.fidelities))):
             done = [trial.x for trial in trials if trial.fidelity == name]
-            if len(done) < len(self._design[level]):
-                return dict(next(x for x in self._design[level] if x not in done)), level
+            if len(done) < len(design := self._design[level]):
+                seen = {tuple(x.values()) for x in done}
+                return dict(next(x for x in design if tuple(x.values()) not in seen)), level
         return None
 
     def calls(self, trial: Trial) -> list[Point]:
@@ -156,7 +157,7 @@ class Study:
     def tell(self, trial: Trial | int, result: Any, *, cost: float | None = None) -> Trial:
         """Record a result: a dict by output, or the values of the objectives, then constraints.
 
-        It is on disk when this returns. A NaN or infinite output records the trial as failed.
+        It is on disk when this returns. NaN or an overflow records the trial as failed.
         `cost` is what the run really cost, if that is not its fidelity's declared cost. With
         uncertain parameters, give a list with the result of each of the trial's `calls`.
         """
