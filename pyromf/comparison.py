@@ -34,6 +34,10 @@ class Comparison:
         *_, (last, reference) = fits.items()
         data = reference.data
         for name, fit in fits.items():
+            if fit.method == "prior":
+                raise InputError(
+                    f"{name!r} is a prior. Compare fits, or use plots.prior_posterior."
+                )
             if not np.array_equal(fit.data.xs[-1], data.xs[-1]) or not np.array_equal(
                 fit.data.ys[-1], data.ys[-1], equal_nan=True
             ):

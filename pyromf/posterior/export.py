@@ -113,6 +113,8 @@ def to_arviz(posterior: "Posterior", seed: int | None) -> Any:
         replicates = _replicates(posterior, level, generator)
         for k, output in enumerate(data.outputs):
             name, seen = f"{output}{suffix}", ~ys[:, k].isnan()
+            if name in dims or name in coords:  # all groups share one set of names
+                name = f"observed_{name}"
             groups["observed_data"][name] = ys[seen, k].numpy()
             groups["posterior_predictive"][name] = by_chain(replicates[:, seen, k])
             groups["log_likelihood"][name] = by_chain(log_probs[level][:, seen, k])
