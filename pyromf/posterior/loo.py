@@ -80,7 +80,8 @@ def leave_one_out(posterior: "Posterior", level: int, refit: bool) -> LeaveOneOu
     log_weights, k = torch.zeros_like(means), torch.full_like(observed, torch.nan)
     seen = ~observed.isnan()
     if means.shape[-1] > 1:
-        log_weights[seen], k[seen] = smooth_weights(-log_probs[seen])
+        weigh = posterior._inference.weigh  # SVI's draws come from the guide, not the posterior
+        log_weights[seen], k[seen] = smooth_weights((weigh() if weigh else 0) - log_probs[seen])
     weights = log_weights.exp()
     mean = (weights * means).sum(-1)
     std = (weights * (variances + (means - mean[..., None]).square())).sum(-1).sqrt()
