@@ -5,13 +5,30 @@ from numbers import Integral
 
 from matplotlib.axes import Axes
 
-from pyromf.errors import unknown
+from pyromf.errors import InputError, unknown
+
+_SOURCES = {
+    "Posterior": "model.fit(x, y) or study.fit()",
+    "Study": "result.study, after minimize",
+    "FeasibleRegion": "map_feasible",
+}
+
+
+def expect(given: object, kind: str) -> None:
+    """Refuse the wrong thing to plot. Kinds go by name, as some are defined in a later layer."""
+    if kind not in [each.__name__ for each in type(given).__mro__]:
+        raise InputError(
+            f"This plot takes a {kind}, but got {type(given).__name__}. "
+            f"Get one from {_SOURCES[kind]}."
+        )
 
 
 def axes(ax: Axes | None) -> Axes:
     """`ax`, or the axes of a new figure."""
-    if ax is not None:
+    if isinstance(ax, Axes):
         return ax
+    if ax is not None:
+        raise InputError(f"ax is {type(ax).__name__}. Pass one matplotlib Axes, such as axes[0].")
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1]

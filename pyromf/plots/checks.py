@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from scipy import stats
 
 from pyromf.errors import unknown
-from pyromf.plots.axes import axes, pick, text
+from pyromf.plots.axes import axes, expect, pick, text
 from pyromf.plots.fit import of_output
 from pyromf.posterior.export import columns
 from pyromf.posterior.loo import LeaveOneOut
@@ -14,10 +14,11 @@ from pyromf.posterior.posterior import Posterior
 
 def _held_out(source: Posterior | LeaveOneOut, output: int | str) -> tuple[str, np.ndarray]:
     """The output's name, and rows of observed values, means and stds."""
-    if isinstance(source, Posterior):
-        loo, names = source.loo(), source.data.outputs
-    else:
+    if isinstance(source, LeaveOneOut):
         loo, names = source, ("",) * source.mean[0].size
+    else:
+        expect(source, "Posterior")
+        loo, names = source.loo(), source.data.outputs
     k = pick("output", output, names)
     rows = np.array([of_output(each, k) for each in (loo.observed, loo.mean, loo.std)])
     return text(names[k]), rows[:, ~np.isnan(rows[0])]
@@ -55,6 +56,7 @@ def calibration(
 
 def prior_posterior(post: Posterior, name: str, *, ax: Axes | None = None) -> Axes:
     """One parameter's prior and posterior. Name it as `post.summary()` does."""
+    expect(post, "Posterior")
     after = columns(post)
     matches = [key for key in after if name in (key, key.partition("[")[0])]
     if len(matches) != 1:

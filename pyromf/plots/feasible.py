@@ -9,7 +9,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 
 from pyromf.errors import InputError
-from pyromf.plots.axes import axes, pick, text
+from pyromf.plots.axes import axes, expect, pick, text
 from pyromf.plots.fit import At, _grid
 from pyromf.posterior.posterior import Posterior
 
@@ -40,6 +40,7 @@ def dominance(
     Along one input, each source's share is a band. Over two, the sources' colours are mixed in
     their shares. Other inputs are held at `at`, or mid-range.
     """
+    expect(post, "Posterior")
     ax = axes(ax)
     columns, x = _sweep(post, along, at, ax)
     shares, runs = post.dominance(x), post.data.xs[-1].numpy()[:, columns]
@@ -67,6 +68,7 @@ def feasible_region(
 
     Every run is projected onto the picture. Other inputs are held at `at`, or mid-range.
     """
+    expect(region, "FeasibleRegion")
     ax, fits = axes(ax), region.posteriors
     columns, x = _sweep(fits[0], along, at, ax)
     chance = region._holds(torch.as_tensor(x)).numpy()

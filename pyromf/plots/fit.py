@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pyromf.errors import InputError, unknown
-from pyromf.plots.axes import axes, pick, text
+from pyromf.plots.axes import axes, expect, pick, text
 from pyromf.posterior.posterior import Posterior
 from pyromf.posterior.sensitivity import sobol_indices
 
@@ -59,6 +59,7 @@ def slice(
 
     Runs are drawn where they lie in the slice.
     """
+    expect(post, "Posterior")
     ax, data = axes(ax), post.data
     column, k = pick("input", along, data.inputs), pick("output", output, data.outputs)
     through = _grid(post, at, [column], 1)[0]
@@ -86,33 +87,46 @@ def contour(
     ax: Axes | None = None,
 ) -> Axes:
     """The target's "mean" or "std" over two inputs, with every run projected onto them."""
+    expect(post, "Posterior")
     data = post.data
     if show not in ("mean", "std"):
         raise unknown("quantity", show, ["mean", "std"])
-    if len(data.inputs) < 2 or len(set(along)) != 2:
+    several = len(data.inputs) > 1 and np.ndim(along) == 1
+    columns = [pick("input", each, data.inputs) for each in along] if several else []
+    if not len(columns) == len(set(columns)) == 2:
         raise InputError("A contour needs two different inputs. For one, use plots.slice.")
-    columns = [pick("input", each, data.inputs) for each in along]
     ax, k, x = axes(ax), pick("output", output, data.outputs), _grid(post, at, columns, 50)
     values = of_output(getattr(post.predict(x), show), k)
     filled = ax.contourf(*x[:, columns].T.reshape(2, 50, 50), values.reshape(50, 50), 16)
     ax.figure.colorbar(filled, ax=ax, label=f"{show} of {text(data.outputs[k])}")
     for level, runs in enumerate(data.xs):
         if runs.shape[1] == len(data.inputs):
-            size = 7 if level == len(data.xs) - 1 else 3.5
-            ax.plot(*runs.numpy()[:, columns].T, "o", color="white", mec="black", mew=0.5, ms=size)
+            above = len(data.xs) - 1 - level
+            label = {0: "costly runs", 1: "cheaper runs"}.get(above)
+            style: dict[str, Any] = {"mec": "black", "mew": 0.5, "ms": 3.5 if above else 7}
+            ax.plot(*runs.numpy()[:, columns].T, "wo", label=label, clip_on=False, **style)
+    if len(data.xs) > 1:
+        ax.legend(fontsize="small", framealpha=0.6)
+    held = [
+        f"{text(name)} = {x[0, i]:.3g}" for i, name in enumerate(data.inputs) if i not in columns
+    ]
+    if 0 < len(held) <= 3:  # more would not fit
+        ax.set_title(f"At {', '.join(held)}", fontsize="medium")
     ax.set(xlabel=text(data.inputs[columns[0]]), ylabel=text(data.inputs[columns[1]]))
     return ax
 
 
 def importance(post: Posterior, *, output: int | str = 0, ax: Axes | None = None) -> Axes:
     """Each input's Sobol indices: its share of the target's variance, with 90% intervals."""
+    expect(post, "Posterior")
     ax, names = axes(ax), post.data.inputs
     k = pick("output", output, post.data.outputs)
-    indices = sobol_indices(post, k)
-    order = np.argsort(np.median(indices[1], 0))[-20:]
+    alone, total = (np.quantile(each, [0.05, 0.5, 0.95], axis=0) for each in sobol_indices(post, k))
+    alone = np.minimum(alone, total)  # only the estimator's error can put it higher
+    order = np.argsort(total[1])[-20:]
     rows = np.arange(len(order))
-    for values, shift, label in zip(indices, (0.2, -0.2), ("alone", "in total"), strict=True):
-        low, middle, high = np.quantile(values[:, order], [0.05, 0.5, 0.95], axis=0)
+    for values, shift, label in ((alone, 0.2, "alone"), (total, -0.2, "in total")):
+        low, middle, high = values[:, order]
         ax.barh(rows + shift, middle, 0.4, xerr=[middle - low, high - middle], label=label)
     ax.set_yticks(rows, [text(names[i]) for i in order])
     ax.set(xlabel=f"share of the variance of {text(post.data.outputs[k])}", xlim=(0, 1))

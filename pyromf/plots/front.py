@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyromf.acquisition.boxes import undominated
 from pyromf.errors import InputError
-from pyromf.plots.axes import axes, pick, text
+from pyromf.plots.axes import axes, expect, pick, text
 from pyromf.posterior.posterior import Posterior
 from pyromf.study import results
 from pyromf.study.study import Study
@@ -38,6 +38,7 @@ def front(
             the band are for these two alone.
         posterior: For the band. By default, `study.fit()`.
     """
+    expect(study, "Study")
     problem, trials = study.problem, study.trials
     names = list(problem.objectives)
     if len(names) == 1:
@@ -107,6 +108,7 @@ def _attained(values: Tensor, grid: Tensor) -> Tensor:
 
 def hypervolume(study: Study, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """The hypervolume against cost. To compare studies, give them one `reference_point`."""
+    expect(study, "Study")
     volume, ax = study.hypervolume(), axes(ax)
     ax.step(volume.index, volume.to_numpy(), where="post", label=label and text(label))
     ax.set(xlabel="cost spent", ylabel="hypervolume")

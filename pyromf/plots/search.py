@@ -4,12 +4,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pyromf.errors import InputError
-from pyromf.plots.axes import axes, text
+from pyromf.plots.axes import axes, expect, text
 from pyromf.study.study import Study
 
 
 def progress(study: Study, *, ax: Axes | None = None) -> Axes:
     """The target runs and the best feasible one against cost. Ticks mark the other runs."""
+    expect(study, "Study")
     problem = study.problem
     if len(problem.objectives) > 1:
         raise InputError("With several objectives, use plots.hypervolume or plots.front.")
@@ -21,7 +22,8 @@ def progress(study: Study, *, ax: Axes | None = None) -> Axes:
     if len(good):
         best = (good[name].cummin() if direction == "min" else good[name].cummax()).to_numpy()
         ax.step([*good["spent"], study.cost], [*best, best[-1]], where="post", label="best so far")
-        ax.plot(good["spent"], good[name], "o", color="C0", label=f"runs at {text(problem.target)}")
+        label = "costly runs" if len(problem.fidelities) > 1 else "runs"
+        ax.plot(good["spent"], good[name], "o", color="C0", label=label)
     if len(bad):
         ax.plot(bad["spent"], bad[name], "o", color="grey", mfc="none", label="infeasible")
     ticks = [(~target & ~failed, "|", "C1", "cheaper runs"), (failed, "x", "C3", "failed")]
