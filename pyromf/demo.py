@@ -46,7 +46,8 @@ def _optimise(out: Path, budget: float) -> None:
     figure = Figure(figsize=(11, 4), layout="constrained")
     left, right = figure.subplots(1, 2)
     wing.plot(best.x, left)
-    plots.progress(study, ax=right)
+    drag = best.outputs["drag"]
+    plots.progress(study, ax=right).set(ylim=(0.98 * drag, 1.18 * drag), title="Runs near the best")
     figure.savefig(out / "wing.png", dpi=110)
     print(f"Picture: {out / 'wing.png'}")
 

@@ -50,8 +50,8 @@ class Series(mf.Model):
 
 
 # %% [markdown]
-# `model` and `predict` are written for one draw `theta` of the parameters; pyromf runs them over many.
-# `predict` may also return plain values, if the model samples everything it needs.
+# `model` and `predict` are written for one draw `theta` of the parameters; pyromf runs them over
+# many. `predict` may also return plain values, if the model samples everything it needs.
 
 # %%
 function = mf.problems.forrester.functions[-1]
@@ -70,6 +70,7 @@ print(result.x, result.fun)
 
 figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 grid = np.linspace(0, 1, 200)[:, None]
-mf.plots.slice(result.study.fit(), ax=axes[0]).plot(grid, function(grid), "k--")
+mf.plots.slice(result.study.fit(), ax=axes[0])
+axes[0].legend(handles=axes[0].plot(grid, function(grid), "k--", label="truth"))
 mf.plots.progress(result.study, ax=axes[1])
 plt.show()

@@ -75,6 +75,7 @@ mf.plots.prior_posterior(post, "compliance", ax=axes[0, 1])
 fits = {"Default priors": mf.GP().fit(data, seed=0), "With the law": post}
 for ax, (title, fit) in zip(axes[1], fits.items(), strict=True):
     mf.plots.slice(fit, ax=ax)
-    ax.plot(grid, deflection(grid), "k--")
-    ax.set(title=title, ylim=(-1, 16))
+    ax.plot(grid, deflection(grid), "k--", label="truth")
+    ax.set(title=title, ylim=(-1, 18))
+    ax.legend(handles=ax.lines[-1:], loc="upper left")
 plt.show()

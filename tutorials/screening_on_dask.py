@@ -3,7 +3,7 @@
 #
 # Sometimes the designs are a list: materials in a database, parts in a catalogue. The search then
 # chooses which of them to simulate, and at which fidelity, and a cluster runs several at once.
-# This needs the `dask` extra.
+# This needs the extra `dask`.
 
 # %%
 import logging

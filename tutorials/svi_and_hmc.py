@@ -39,12 +39,13 @@ print(hmc.diagnostics)
 # %%
 exports = {"svi": svi.to_arviz(), "hmc": hmc.to_arviz()}
 print(az.summary(exports["hmc"], var_names=["rho", "amplitude"]))
-az.plot_trace(exports["hmc"], var_names=["rho", "amplitude"])
+with plt.rc_context({"figure.constrained_layout.use": True}):
+    az.plot_trace(exports["hmc"], var_names=["rho", "amplitude"])
 
 # %% [markdown]
 # There is a log likelihood for each fidelity. Compare models on the target's, since that is what
 # they are for. `post.loo()` gives the same held-out view run by run, and refits where ArviZ can
-# only warn.
+# only warn. Expect that warning here: each of five runs sways the fit.
 
 # %%
 rough = mf.AR1(kernel="matern12").fit(data, seed=0).to_arviz()

@@ -37,7 +37,7 @@ print(trial.fidelity, trial.x, result)
 # %% [markdown]
 # `run` repeats that until the budget is spent. After an initial design it fits co-kriging to drag
 # and to lift, looks for improvement that is likely to be feasible, and weighs what each mesh would
-# teach against its cost.
+# teach against its cost. This takes a few minutes.
 
 # %%
 study.run(simulators, budget=225 if SMALL else 1200)
@@ -55,8 +55,11 @@ print(study.to_dataframe().query("fidelity == 'fine'")[["spent", "drag", "lift",
 # The runs also make a surrogate, which can say which inputs matter for drag.
 
 # %%
-figure, axes = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
-wing.plot(best.x, axes[0])
-mf.plots.progress(study, ax=axes[1])
-mf.plots.importance(study.fit(), output="drag", ax=axes[2])
+panels = [["wing", "wing"], ["progress", "inputs"]]
+figure, axes = plt.subplot_mosaic(panels, figsize=(10, 7.5), layout="constrained")
+wing.plot(best.x, axes["wing"])
+drag = best.outputs["drag"]
+mf.plots.progress(study, ax=axes["progress"])
+axes["progress"].set(ylim=(0.98 * drag, 1.18 * drag), title="Runs near the best")
+mf.plots.importance(study.fit(), output="drag", ax=axes["inputs"]).set_title("Over all designs")
 plt.show()
