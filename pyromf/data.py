@@ -37,6 +37,8 @@ class Data:
         center, scale: The size of y, (fidelities,) or (fidelities, outputs).
     """
 
+    device = torch.device("cpu")  # where covariances of these runs are factorised
+
     def __init__(
         self,
         x: Any,
@@ -143,6 +145,19 @@ class Data:
         """Other runs under the same names and scales, so that existing draws still apply."""
         other = copy.copy(self)
         other._hold(xs, ys, noises)
+        return other
+
+    def _on(self, device: str | torch.device) -> "Data":
+        """The same runs, with their covariances to be factorised on a torch device."""
+        other = self.with_runs(self.xs, self.ys, self.noises)
+        try:
+            other.device = torch.device(device)
+            torch.linalg.cholesky(torch.eye(1, dtype=torch.float64, device=other.device)).cpu()
+        except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+            raise InputError(
+                f"device={device!r} cannot run float64 algebra here "
+                f'({str(error).splitlines()[0]}). Use device="cpu".'
+            ) from None
         return other
 
     def extend(self, level: int, x: Tensor, y: Tensor) -> "Data":

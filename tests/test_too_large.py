@@ -51,6 +51,12 @@ def test_too_many_parameters_outputs_or_points(call, message):
         call()
 
 
+@pytest.mark.parametrize("program", ["model", "guide"])
+def test_the_pyro_programs_refuse_too_many_runs_too(program):
+    with pytest.raises(mf.InputError, match="MFDGP takes at most"):
+        getattr(mf.MFDGP(), program)(mf.Data(*levels(2000, 30)))
+
+
 def test_modgp_starts_from_one_draw_at_a_time_on_many_runs(monkeypatch):
     def stop(density):
         raise RuntimeError(f"batches of {density.chunk}.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -82,11 +83,15 @@ def maximise(
     with torch.no_grad():
         values = score(candidates).nan_to_num(-torch.inf)
     if domain.pool is None and score(candidates[:1].clone().requires_grad_()).requires_grad:
-        starts = _spread(domain.to_unit(candidates), values)
-        ends = _climb(score, domain, starts, free=torch.ones(starts.shape[1], dtype=torch.bool))
+        unit = domain.to_unit(candidates)
+        starts, first = unit[chosen := _spread(unit, values)], values[chosen]
+        # Log criteria differ by about 1 where it matters; others are in the objective's own units.
+        gain = float((first.max() - first.median()).nan_to_num(1.0).clamp(max=1.0))
+        ascend = partial(_climb, score, gain if gain > 1e-300 else 1.0, domain)
+        ends = ascend(starts, torch.ones(starts.shape[1], dtype=torch.bool))
         continuous = torch.as_tensor(domain.space.continuous)
         if continuous.any() and not continuous.all():  # rounding moved them: settle the rest again
-            ends = _climb(score, domain, domain.to_unit(ends), continuous)
+            ends = ascend(domain.to_unit(ends), continuous)
         ends = _pull_back(domain, starts, ends, lambda x: allowed(x) & domain.admitted(x))
         with torch.no_grad():
             values = torch.cat([values, score(ends).nan_to_num(-torch.inf)])
@@ -106,22 +111,16 @@ def _pull_back(domain: Domain, starts: Tensor, ends: Tensor, allowed: Score) -> 
 
 
 def _spread(unit: Tensor, values: Tensor) -> Tensor:
-    """The best candidates, skipping any that is close to a better one."""
-    unit = unit[values.argsort(descending=True)]
+    """The rows of the best candidates, skipping any that is close to a better one."""
+    rows = values.argsort(descending=True)
     chosen: list[Tensor] = []
-    while len(unit) and len(chosen) < _STARTS:
-        chosen.append(unit[0])
-        unit = unit[(unit - unit[0]).abs().amax(1) > 0.1]
+    while len(rows) and len(chosen) < _STARTS:
+        chosen.append(rows[0])
+        rows = rows[(unit[rows] - unit[rows[0]]).abs().amax(1) > 0.1]
     return torch.stack(chosen)
 
 
-def _climb(score: Score, domain: Domain, starts: Tensor, free: Tensor) -> Tensor:
-    with torch.no_grad():
-        first = score(domain.from_unit(starts))
-    # Log criteria differ by about 1 where it matters; others are in the objective's own units.
-    unit_gain = float((first.max() - first.median()).nan_to_num(1.0).clamp(1e-300, 1.0))
-    unit_gain = unit_gain if unit_gain > 1e-300 else 1.0
-
+def _climb(score: Score, unit_gain: float, domain: Domain, starts: Tensor, free: Tensor) -> Tensor:
     def objective(unit: Tensor) -> tuple[Tensor, Tensor]:
         values = score(domain.from_unit(unit.requires_grad_())) / unit_gain
         return values.detach(), free * torch.autograd.grad(values.sum(), unit)[0]

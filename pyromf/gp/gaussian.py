@@ -1,4 +1,7 @@
-"""Dense Gaussian algebra: a Cholesky factor that does not fail, and a quick log density."""
+"""Dense Gaussian algebra: a Cholesky factor that does not fail, and a quick log density.
+
+A factor may live on a GPU. Whatever is solved against it goes there, and comes back.
+"""
 
 import math
 from typing import Any, ClassVar
@@ -28,7 +31,7 @@ def cholesky(covariance: Tensor) -> Tensor:
     if not failed.any():
         return factor
     size = diagonal(covariance).detach().abs().mean(-1).clamp(min=1e-300)
-    eye = torch.eye(covariance.shape[-1], dtype=covariance.dtype)
+    eye = torch.eye(covariance.shape[-1], dtype=covariance.dtype, device=covariance.device)
     jitter = torch.zeros_like(size)
     for share in (1e-9, 1e-7, 1e-5, 1e-3):
         jitter = torch.where(failed > 0, share * size, jitter)
@@ -40,7 +43,8 @@ def cholesky(covariance: Tensor) -> Tensor:
 
 def whiten(factor: Tensor, columns: Tensor) -> Tensor:
     """factor^-1 @ columns."""
-    return torch.linalg.solve_triangular(factor, columns, upper=False)
+    white = torch.linalg.solve_triangular(factor, columns.to(factor.device), upper=False)
+    return white.to(columns.device)
 
 
 def precision(factor: Tensor) -> Tensor:
@@ -53,7 +57,7 @@ def leave_one_out(factor: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
 
     Buerkner, Gabry and Vehtari (2021). `residual` (..., n) is the value less the prior mean.
     """
-    inverse = precision(factor)
+    inverse = precision(factor).to(residual.device)
     variance = 1 / diagonal(inverse)
     return (inverse @ residual[..., None])[..., 0] * variance, variance
 
@@ -97,8 +101,10 @@ class Gaussian(TorchDistribution):
     support = constraints.real_vector
     has_rsample = True
 
-    def __init__(self, loc: Tensor, covariance_matrix: Tensor) -> None:
-        self.loc, self.covariance_matrix = loc, covariance_matrix
+    def __init__(
+        self, loc: Tensor, covariance_matrix: Tensor, device: torch.device | None = None
+    ) -> None:
+        self.loc, self.covariance_matrix, self.device = loc, covariance_matrix, device
         shape = torch.Size(np.broadcast_shapes(loc.shape, covariance_matrix.shape[:-1]))
         super().__init__(shape[:-1], shape[-1:], validate_args=False)
 
@@ -107,10 +113,12 @@ class Gaussian(TorchDistribution):
         return self.loc.expand(self.shape())
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Gaussian":
-        return Gaussian(self.loc.expand(*batch_shape, *self.event_shape), self.covariance_matrix)
+        loc = self.loc.expand(*batch_shape, *self.event_shape)
+        return Gaussian(loc, self.covariance_matrix, self.device)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return _LogDensity.apply(value - self.loc, self.covariance_matrix)
+        residual, covariance = value - self.loc, self.covariance_matrix
+        return _LogDensity.apply(residual.to(self.device), covariance.to(self.device)).cpu()
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         noise = torch.randn(self.shape(torch.Size(sample_shape)), dtype=self.loc.dtype)

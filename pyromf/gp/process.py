@@ -104,4 +104,4 @@ class Process:
         if rows.noise is not None:
             noise = torch.where(rows.noise.isnan(), noise, rows.noise.square())
         covariance = self.covariance(rows.x, rows.channel, rows.starts)
-        return Gaussian(self.mean(rows.x, rows.channel), with_noise(covariance, noise))
+        return Gaussian(self.mean(rows.x, rows.channel), with_noise(covariance, noise), data.device)

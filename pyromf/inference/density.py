@@ -56,10 +56,13 @@ class Density:
     Args:
         program: The model, with its arguments bound.
         broadcasts: Whether it runs a leading batch of draws by itself. If not, it is mapped.
+        latents: The program's first part, if that records every site and holds no large matrix.
     """
 
-    def __init__(self, program: Callable[[], Any], broadcasts: bool) -> None:
-        self.program, self.broadcasts = program, broadcasts
+    def __init__(
+        self, program: Callable[[], Any], broadcasts: bool, latents: Callable[[], Any] | None = None
+    ) -> None:
+        self.program, self.broadcasts, self._latents = program, broadcasts, latents
         with poutine.block(), _Survey() as survey:
             self.trace = poutine.trace(program).get_trace()
         self.shapes = {name: loc.shape for name, (loc, _) in survey.found.items()}
@@ -112,7 +115,9 @@ class Density:
         free = self.split(torch.addcmul(self.loc, self.scale, z))
         replay = Replay(free, len(z), unconstrained=True, score=score, scored=self._standard)
         with poutine.block(), replay:
-            if self.broadcasts:
+            if self._latents and not score:
+                self._latents()
+            elif self.broadcasts:
                 self.program()
             else:
                 per_draw(self._for_effects)
@@ -153,7 +158,7 @@ class Density:
     def constrain(self, z: Tensor) -> Values:
         """Every latent and deterministic site's value, in the user's units."""
         parts = []
-        for part in z.split(self.chunk):
+        for part in z.split(4096 if self._latents else self.chunk):
             recorded = self._run(part, False).recorded
             shapes = {name: self.trace.nodes[name]["value"].shape for name in recorded}
             parts.append({k: v.expand((len(part), *shapes[k])) for k, v in recorded.items()})

@@ -54,10 +54,13 @@ def laplace(density: Density, tolerance: float = 1e-2) -> Ellipsoid:
     """Curvature comes from one batch of gradients, by finite differences."""
     # A peak in the prior's tail is narrow where the prior is wide, so holds less than it seems to.
     center = mode(density, tolerance, margin=2.0)
-    step = 1e-3
-    offsets = torch.cat([torch.zeros(1, density.size), step * torch.eye(density.size)])
+    gap = 1e-3
+    offsets = torch.cat([torch.zeros(1, density.size), gap * torch.eye(density.size)])
     slopes = density.gradients(center + offsets)[1]
-    curvature = (slopes[0] - slopes[1:]) / step
+    curvature = (slopes[0] - slopes[1:]) / gap
     values, vectors = torch.linalg.eigh((curvature + curvature.mT) / 2)
     # In z the prior's curvature is about 1. A flatter direction is held to near the prior's width.
-    return Ellipsoid(center, vectors * values.abs().clamp(min=0.5).rsqrt() @ vectors.mT)
+    factor = vectors * values.abs().clamp(min=0.5).rsqrt() @ vectors.mT
+    # The climb stops near the peak, where rounding takes it. A short Newton step settles that.
+    step = factor @ slopes[0]
+    return Ellipsoid(center + factor @ step if step.norm() < 0.3 else center, factor)

@@ -37,6 +37,7 @@ def per_output(program: Callable[[Any, Data], None]) -> Callable[[Any, Data], No
     def run(self: "Model", data: Data) -> None:
         if not isinstance(data, Data):
             raise InputError("A model's programs take one argument: pyromf.Data(x, y).")
+        data.cached("checked", self, lambda: self._check(data))
         parts = self._parts(data)
         if not parts:
             return program(self, data)
@@ -123,6 +124,7 @@ class Model:
         steps: int | None = None,
         guide: Any = None,
         seed: int | None = None,
+        device: str | torch.device | None = None,
     ) -> Posterior:
         """Infer the posterior.
 
@@ -133,9 +135,12 @@ class Model:
             steps, guide: For SVI. The guide is "full_rank", "mean_field", "low_rank", a Pyro
                 autoguide class (or any function from a model to a guide), or an autoguide.
             seed: The same seed gives the same fit.
+            device: Where `GP`, `AR1`, `LMC` and `NDK` factorise and solve, such as "cuda". All
+                else stays on the CPU. It is untested on a GPU.
         """
         options = Options(method, draws, chains, warmup, steps, guide)
-        posterior = self._fit(self._data(x, y, noise), options, seed)
+        data = self._data(x, y, noise)
+        posterior = self._fit(data if device is None else data._on(device), options, seed)
         if method in ("nuts", "hmc") and (problems := posterior.diagnostics.problems):
             warnings.warn(" ".join(problems), InferenceWarning, stacklevel=2)
         return posterior

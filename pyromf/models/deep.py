@@ -1,6 +1,5 @@
 """What the deep models have in common."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -78,11 +77,8 @@ class Deep(Kernelled):
 
     def _density_at(self, data: Data, inducing: Values) -> Density:
         """The density of `model`, with the given inducing inputs."""
-        density = Density(partial(self._program, data, inducing), self._broadcasts)
-        latents = copy.copy(density)  # drawing the latents needs no layer to be factorised
-        latents.program, latents.chunk = partial(self._latents, data, inducing), 4096
-        density.constrain = latents.constrain  # type: ignore[method-assign]
-        return density
+        program, latents = (partial(f, data, inducing) for f in (self._program, self._latents))
+        return Density(program, self._broadcasts, latents)
 
     def _density(self, data: Data) -> Density:
         return self._density_at(data, self._inducing(data))

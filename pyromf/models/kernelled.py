@@ -37,7 +37,7 @@ class Kernelled(Model):
         super()._check(data)
         part, *_ = self._parts(data).values() or [data]
         count = sum(math.prod(prior.parameter.shape) for prior in self._priors(part))
-        self._check_parameters(count, "Use fewer inputs or outputs, or fit GP or AR1.")
+        self._check_parameters(count, "Use fewer inputs or outputs, or fit GP with one kernel.")
 
     def _check_parameters(self, count: int, mend: str) -> None:
         what = f"{type(self).__name__} has {count:,} parameters for this data"

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from pyromf.data import Data
-from pyromf.errors import InputError, unknown, whole
+from pyromf.errors import InputError, unknown
 from pyromf.gp.codes import (
     Edge,
     check_codes,
@@ -59,6 +59,7 @@ class LMC(Shallow):
     rank: int | None = None
     trend: str = "constant"
 
+    _counts: ClassVar[tuple[str, ...]] = ("rank",)
     _joint: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -66,8 +67,6 @@ class LMC(Shallow):
         structure = self.structure and str(self.structure).lower().replace("-", "_")
         if self.graph is not None:
             object.__setattr__(self, "graph", read_graph(self.graph))
-        if self.rank is not None:
-            object.__setattr__(self, "rank", whole("rank", self.rank))
         for setting, implied in (("graph", "graph"), ("rank", "low_rank")):
             if (
                 getattr(self, setting) is not None

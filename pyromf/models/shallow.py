@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -14,34 +13,23 @@ from torch import Tensor
 from pyromf.data import Data
 from pyromf.errors import InputError
 from pyromf.gp import subsets
-from pyromf.gp.kernels import Kernel
 from pyromf.gp.priors import Parameter, log_normal
 from pyromf.gp.process import Process, Rows
 from pyromf.handlers import Values
 from pyromf.inference.result import Inference, Options
-from pyromf.models.base import Model, per_output
+from pyromf.models.base import per_output
+from pyromf.models.kernelled import Kernelled
 from pyromf.posterior.conditional import Conditional
 from pyromf.posterior.exact import Exact
 from pyromf.posterior.sparse import Sparse
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Shallow(Model):
+class Shallow(Kernelled):
     """A model whose latent functions are integrated out. It defines `declare` and `_process`."""
 
-    kernel: str = "squared_exponential"
-
-    _broadcasts: ClassVar[bool] = True
     _draws_keep: ClassVar[bool] = True
     _most_runs: ClassVar[int] = 200_000
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        _ = self._kernel  # a bad formula is refused now
-
-    @cached_property
-    def _kernel(self) -> Kernel:
-        return Kernel(self.kernel)
 
     def _process(self, data: Data, theta: Values) -> Process:
         raise NotImplementedError

@@ -39,7 +39,7 @@ class Exact:
             self.process = build(data, theta)
             marginal = self.process.marginal(runs or data)
             self.loadings = self.process.loadings(self.rows.x, self.rows.channel)
-        self.factor = gaussian.cholesky(marginal.covariance_matrix)
+        self.factor = gaussian.cholesky(marginal.covariance_matrix.to(data.device))
         self.residual = self.rows.y - marginal.loc
         self.white = gaussian.whiten(self.factor, self.residual[..., None])
         if not self.white.isfinite().all():

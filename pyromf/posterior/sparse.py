@@ -27,19 +27,19 @@ class Sparse(Exact):
         few = subsets.inducing(data)
         exact = few.with_runs(few.xs, few.ys, [torch.zeros_like(y) for y in few.ys])
         super().__init__(build, data, theta, exact)
-        eye = torch.eye(len(self.rows.y), dtype=torch.float64)
+        eye = torch.eye(len(self.rows.y), dtype=torch.float64, device=data.device)
         precision, pull = eye.repeat(self.count, 1, 1), torch.zeros_like(self.white)
         for _, _, white, residual, variance in self._runs():
-            weighted = white / variance[..., None]
-            precision.baddbmm_(weighted.mT, white)
-            pull += weighted.mT @ residual[..., None]
+            pull += white.mT @ (residual / variance)[..., None]
+            weighted = (white * variance.rsqrt()[..., None]).to(data.device)
+            precision.baddbmm_(weighted.mT, weighted)
         self.root = gaussian.cholesky(precision)
-        self.white = torch.cholesky_solve(pull, self.root)  # the mean of u, whitened
+        self.white = torch.cholesky_solve(pull, self.root.cpu())  # the mean of u, whitened
         # What the runs remove of the variance that u explains.
         self.removed = gaussian.cholesky((1 + 1e-14) * eye - gaussian.precision(self.root))
 
     def _explained(self, white: Tensor) -> Tensor:
-        return white @ self.removed
+        return (white.to(self.removed.device) @ self.removed).cpu()
 
     def _runs(self) -> Iterator[tuple[Tensor, int, Tensor, Tensor, Tensor]]:
         """In chunks: rows, their output, whitened covariance with u, residual, variance given u."""

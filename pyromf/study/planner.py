@@ -78,12 +78,16 @@ class Planner:
         data, last = self.data(trials), self._last
         if last is not None and last.data.sizes == data.sizes and last.data.y.equal(data.y):
             return last
-        options = _OPTIONS
-        if self.model._draws_keep and len(data.y) > _MANY:
-            if last is not None and not _grown(data.sizes, self._fitted_sizes, 1.07):
-                self._last = last._given(last.data.with_runs(data.xs, data.ys, data.noises))
-                return self._last
-            options = replace(_OPTIONS, draws=max(4, round(32 * (_MANY / len(data.y)) ** 3)))
+        keeps = self.model._draws_keep
+        if (
+            keeps
+            and last
+            and len(data.y) > _MANY
+            and not _grown(data.sizes, self._fitted_sizes, 1.07)
+        ):
+            self._last = last._given(last.data.with_runs(data.xs, data.ys, data.noises))
+            return self._last
+        options = replace(_OPTIONS, draws=_draws(data)) if keeps else _OPTIONS
         cold = _grown(data.sizes, self._cold_sizes, self.growth)
         state = None if last is None or cold else last._inference.state
         if state is None:
@@ -186,6 +190,12 @@ class Planner:
         smooth = torch.cat([moments(fit.data.xs[-1], -1)[0], believed[-1]])
         seen = torch.cat([fit.data.ys[-1].reshape(-1, count), believed[-1]])
         return fit._given(data), goal.standard(smooth)[goal.violation(seen) == 0, : goal.objectives]
+
+
+def _draws(data: Data) -> int:
+    """Fewer draws stand for the posterior as target runs settle it, or as runs make each dear."""
+    settled = max(12, 96 * (len(data.inputs) + 2) / data.sizes[-1])
+    return round(min(32, settled, max(4, 32 * (_MANY / len(data.y)) ** 3)))
 
 
 def _grown(sizes: Sequence[int], before: Sequence[int], factor: float) -> bool:
