@@ -23,9 +23,9 @@ lint: .venv/dev
 package:
 	PYTHON=$(PYTHON) .ci/package
 
-# One table: make bench NAME=prediction
+# Rewrites docs/benchmarks/core.md. For some of its tables: make bench ONLY="prediction scale"
 bench: .venv/bench
-	$(BIN)/python -m benchmarks.$(or $(NAME),prediction) $(ARGS)
+	$(BIN)/python -m benchmarks $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -17,8 +17,6 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import plain_hypercube
-
 Runs = Sequence[np.ndarray]
 Moments = tuple[np.ndarray, np.ndarray]
 
@@ -26,7 +24,7 @@ _RESTARTS = 5  # Emukit's default for NARGP. Its linear model has no default, an
 
 
 @contextlib.contextmanager
-def _seeded(seed: int) -> Iterator[None]:
+def seeded(seed: int) -> Iterator[None]:
     """Seed the global generators, and keep the peers' warnings out of the tables."""
     import torch
 
@@ -52,7 +50,7 @@ def _predictor(peer: Callable[[Runs, Runs, np.ndarray], Moments]) -> Callable[..
         # One shift and scale for all fidelities, which keeps the relation between them.
         centre, scale = np.concatenate(ys).mean(), np.concatenate(ys).std()
         columns = [(y[:, None] - centre) / scale for y in ys]
-        with _seeded(seed):
+        with seeded(seed):
             mean, variance = peer([_unit(x, bounds) for x in xs], columns, _unit(x_test, bounds))
         return centre + scale * mean.ravel(), scale * np.sqrt(variance.ravel().clip(min=0))
 
@@ -169,7 +167,7 @@ def botorch_suggest(x: np.ndarray, y: np.ndarray, bounds: np.ndarray, seed: int 
     """The next point, (d,), by a SingleTaskGP and log EI."""
     from botorch.acquisition import LogExpectedImprovement
 
-    with _seeded(seed):
+    with seeded(seed):
         model = _botorch_fit(_unit(x, bounds), -y[:, None])
         return _botorch_maximise(LogExpectedImprovement(model, best_f=-y.min()), bounds)
 
@@ -182,20 +180,8 @@ def botorch_suggest_ehvi(
     from botorch.acquisition.multi_objective.logei import qLogExpectedHypervolumeImprovement
     from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 
-    with _seeded(seed):
+    with seeded(seed):
         corner = -torch.tensor(reference, dtype=torch.float64)
         boxes = FastNondominatedPartitioning(corner, torch.tensor(-y))
         model = _botorch_fit(_unit(x, bounds), -y)
         return _botorch_maximise(qLogExpectedHypervolumeImprovement(model, corner, boxes), bounds)
-
-
-def botorch_search(
-    function: Callable[[np.ndarray], Any], bounds: np.ndarray, initial: int, budget: int, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """x and y of `budget` runs in order: a Latin hypercube of `initial`, then log EI."""
-    x = plain_hypercube(initial, bounds, seed)
-    y = np.array([function(point) for point in x], dtype=float)
-    for step_seed in np.random.default_rng(seed).integers(2**31, size=budget - initial):
-        point = botorch_suggest(x, y, bounds, int(step_seed))
-        x, y = np.vstack([x, point]), np.append(y, function(point))
-    return x, y

@@ -15,24 +15,19 @@ def ar1(xs, ys, x_test, bounds, seed=0):
 
 
 def rows(predictors, seeds):
-    for name, predictor in predictors.items():
-        for number, (case, sizes) in enumerate(common.PREDICTION_CASES[:3]):
-            scores = []
-            for seed in [0] * (number == 0) + list(range(seeds)):  # the first call imports
-                x, y = common.testing_set(case, seed)
-                runs = common.training_set(case, sizes, seed)
+    for number, (case, sizes) in enumerate(common.PREDICTION_CASES[:3]):
+        scores = {name: [] for name in predictors}
+        for seed in [0] * (number == 0) + list(range(seeds)):  # the first call imports
+            x, y = common.testing_set(case, seed)
+            runs = common.training_set(case, sizes, seed)
+            for name, predictor in predictors.items():  # in turns, so that any load falls on all
                 (mean, std), seconds = common.timed(predictor, *runs, x, case.bounds, seed=seed)
                 loss, covered = common.log_loss(y, mean, std), common.coverage(y, mean, std)
-                scores.append([common.r2(y, mean), loss, covered, seconds])
-            r2, loss, covered, seconds = np.transpose(scores[-seeds:])
-            yield (
-                name,
-                case.name,
-                f"{r2.mean():.5f}",
-                np.median(loss),
-                covered.mean(),
-                seconds.mean(),
-            )
+                scores[name].append([common.r2(y, mean), loss, covered, seconds])
+        for name, each in scores.items():
+            r2, loss, covered, seconds = np.transpose(each[-seeds:])
+            figures = np.median(loss), covered.mean(), seconds.mean()
+            yield f"{case.name} {sizes}", name, f"{r2.mean():.4f}", *figures
 
 
 def main() -> None:
@@ -42,8 +37,14 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     predictors = {"pyromf AR1": ar1} | {name: peers.PREDICTORS[name] for name in arguments.peers}
-    header = ["Model", "Case", "Mean R2", "Median log loss", "Coverage", "Seconds"]
-    common.print_table(header, rows(predictors, arguments.seeds))
+    table = list(rows(predictors, arguments.seeds))
+    header = ["Case (runs)", "Model", "Mean R2", "Median log loss", "Coverage", "Seconds"]
+    common.print_table(header, table)
+    totals = {name: sum(row[-1] for row in table if row[1] == name) for name in predictors}
+    common.print_table(
+        ["Model", "Seconds for the three cases", "Over pyromf's"],
+        ([name, total, total / totals["pyromf AR1"]] for name, total in totals.items()),
+    )
 
 
 if __name__ == "__main__":

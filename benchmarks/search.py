@@ -1,67 +1,96 @@
-"""Regret of the default search with a cheap source, beside BoTorch's log EI without one."""
+"""Regret against cost: the default search beside its peers', on the same seeds."""
 
 import argparse
-import warnings
-from pathlib import Path
+from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.figure import Figure
 
-import pyromf as mf
-from benchmarks import common, peers
-
-CASES = {"forrester": 8, "hartmann3": 18, "hartmann6": 30, "hartmann3_useless": 30}  # budgets
-
-
-def ours(case, budget, seed):
-    """The cost spent by each target run, and its value."""
-    options = {"costs": [0.1, 1], "budget": budget, "seed": seed, "progress": False}
-    runs = mf.minimize(case.functions, case.bounds, **options).history.query("fidelity == '1'")
-    return runs["spent"].to_numpy(), runs["f"].to_numpy()
+from benchmarks import common
+from benchmarks.searches import SEARCHES, Task, search
+from pyromf import problems
+from pyromf.problems import Case
 
 
-def botorch(case, budget, seed):
-    initial = min(2 * len(case.bounds) + 2, budget // 2)
-    _, y = peers.botorch_search(case.functions[-1], case.bounds, initial, budget, seed)
-    return np.arange(1, budget + 1), np.ravel(y)
+@dataclass(frozen=True)
+class Setting:
+    title: str
+    case: Case
+    budget: int
+    initial: int | None = None
+
+    def task(self, seed: int) -> Task:
+        return Task(self.case.functions, self.case.bounds, self.budget, seed, self.initial)
 
 
-SEARCHES = {"pyromf": ours, "BoTorch": botorch}
+def hidden_branin(x: np.ndarray) -> np.ndarray:
+    """Branin's function of two inputs among fifty."""
+    u, v = 15 * x[..., 7] - 5, 15 * x[..., 31]
+    valley = v - 5.1 * u**2 / (4 * np.pi**2) + 5 * u / np.pi - 6
+    return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(u) + 10
 
 
-def rows(arguments, axes):
-    for ax, name in zip(axes, arguments.cases, strict=True):
-        case, budget = getattr(mf.problems, name), CASES[name]
-        grid = np.linspace(1, budget, 200)
-        for label in arguments.searches:
-            curves, seconds = [], []
-            for seed in range(arguments.seeds):
-                (spent, y), took = common.timed(SEARCHES[label], case, budget, seed)
-                curves.append([y[spent <= cost].min() - case.minimum for cost in grid])
-                seconds.append(took)
-            low, middle, high = np.quantile(curves, [0.25, 0.5, 0.75], axis=0).clip(1e-6)
-            ax.semilogy(grid, middle, label=label)
-            ax.fill_between(grid, low, high, alpha=0.2)
-            final = np.array(curves)[:, -1]
-            yield name, budget, label, final.mean(), np.median(final), final.max(), np.mean(seconds)
-        ax.set(title=name, xlabel="cost spent")
-    axes[0].set_ylabel("regret: median and quartiles")
-    axes[0].legend()
+SIX = problems.hartmann6
+ALONE = Case("hartmann6", SIX.functions[-1:], SIX.bounds, SIX.minimum)
+HIDDEN = Case("branin", (hidden_branin,), np.tile([0.0, 1.0], (50, 1)), 5 / (4 * np.pi))
+
+# Each group is one table and one figure, with the searches that it runs by default.
+GROUPS = {
+    "fidelities": (
+        [
+            Setting("Forrester", problems.forrester, 8),
+            Setting("Hartmann-3", problems.hartmann3, 18),
+            Setting("Hartmann-6", SIX, 30),
+            Setting("Hartmann-3, useless source", problems.hartmann3_useless, 30),
+        ],
+        list(SEARCHES),
+    ),
+    "alone": (
+        [Setting("Hartmann-6, 30 + 60 runs", ALONE, 90, 30), Setting("Branin in 50", HIDDEN, 60)],
+        ["pyromf", "BoTorch"],
+    ),
+}
+
+
+def rows(setting, names, seeds, ax):
+    grid = np.linspace(0, setting.budget, 201)
+    curves, seconds = ({name: [] for name in names} for _ in range(2))
+    for seed in range(seeds):
+        for name in names:  # in turns, so that any load falls on all
+            task = setting.task(seed)
+            seconds[name].append(common.timed(search, name, task)[1])
+            curves[name].append(task.best_by(grid) - setting.case.minimum)
+    for name in names:
+        low, middle, high = np.quantile(curves[name], [0.25, 0.5, 0.75], axis=0).clip(1e-6)
+        ax.semilogy(grid, middle, label=name)
+        ax.fill_between(grid, low, high, alpha=0.15)
+        final, took = np.array(curves[name])[:, -1], np.mean(seconds[name])
+        figures = final.mean(), np.median(final), final.max(), took
+        yield setting.title, name, *(f"{each:.3g}" for each in figures)
+    ax.set(title=setting.title, xlabel="cost spent", ylabel="regret: median and quartiles")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
-    parser.add_argument("--searches", nargs="+", choices=SEARCHES, default=SEARCHES)
+    parser.add_argument("group", choices=GROUPS, nargs="?", default="fidelities")
+    parser.add_argument("--searches", nargs="+", choices=SEARCHES)
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--figure", help="where to save the picture")
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore")
-    figure = Figure(figsize=(3 * len(arguments.cases), 3), layout="constrained")
-    axes = figure.subplots(1, len(arguments.cases), squeeze=False)[0]
-    header = ["Case", "Budget", "Search", "Mean regret", "Median", "Worst", "Seconds"]
-    common.print_table(header, rows(arguments, axes))
-    Path("out").mkdir(exist_ok=True)
-    figure.savefig("out/regret.png", dpi=90)
+    settings, names = GROUPS[arguments.group]
+    names = arguments.searches or names
+    for name in names:  # imports are not timed
+        search(name, Task(problems.forrester.functions, problems.forrester.bounds, 7, 0))
+    figure = Figure(figsize=(8, 1.5 * len(settings)), layout="constrained")
+    axes = figure.subplots(len(settings) // 2, 2).ravel()
+    each = zip(settings, axes, strict=True)
+    common.print_table(
+        ["Case", "Search", "Mean regret", "Median", "Worst", "Seconds"],
+        (row for setting, ax in each for row in rows(setting, names, arguments.seeds, ax)),
+    )
+    axes[0].legend()
+    if arguments.figure:
+        figure.savefig(arguments.figure, dpi=90)
 
 
 if __name__ == "__main__":

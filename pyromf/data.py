@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyromf import limits
 from pyromf.arrays import column_names, matrix, numbers, points
 from pyromf.designs import check_bounds
 from pyromf.errors import InputError, unknown
@@ -245,6 +246,11 @@ def _runs(
         raise InputError(f"y{tag} has no runs. Each fidelity needs at least 1 run of each output.")
     if np.isnan(x).any():
         raise InputError(f"x{tag} has masked entries. Give every input a value.")
+    if (np.abs(y) > limits.OUTPUT).any():
+        raise InputError(
+            f"y{tag} passes {limits.OUTPUT:g} in row {np.nanargmax(np.abs(y)) // y.shape[1]} "
+            "(counted from 0). Remove that run if it failed, or else change the units of y."
+        )
     if noise is None:
         return x, y, np.full_like(y, np.nan)
     noise = matrix(noise, f"noise{tag}")

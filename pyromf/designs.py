@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from pyromf.errors import InputError, whole
 
-__all__ = ["check_bounds", "latin_hypercube", "nested", "nested_subset", "sobol"]
+__all__ = ["latin_hypercube", "nested", "nested_subset", "sobol"]
 
 Seed = int | np.random.Generator | None
 

@@ -24,6 +24,8 @@ PARAMETERS = 5_000
 """Of a fit that holds a matrix over all of them."""
 CODES = 100
 """Outputs times fidelities, in a model that links each to the others."""
+OUTPUT = 1e100
+"""Past this, a solver has diverged or marks a failure, and variances would overflow."""
 NESTING = 32
 FORMULA_LENGTH = 2_000
 WORKERS = 1_024

@@ -151,3 +151,13 @@ X, Y = [0.0, 0.5, 1.0], [1.0, 2.0, 0.0]
 def test_bad_input_is_named(call, message):
     with pytest.raises(mf.InputError, match=message):
         call()
+
+
+def test_an_overflowing_output_is_named():
+    with pytest.raises(mf.InputError, match=r"y passes 1e\+100 in row 2"):
+        mf.GP().fit(column(4), [0, 1, -1e300, 2])
+
+
+def test_predicting_before_a_fit_says_to_fit():
+    with pytest.raises(mf.InputError, match="once fitted"):
+        mf.GP().predict(GRID)

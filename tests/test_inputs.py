@@ -169,7 +169,7 @@ def test_reported_costs_are_charged_and_reach_the_rule():
     trials = study.ask(4)
     with pytest.raises(mf.InputError, match="above 0"):
         study.tell(trials[0], 0.0, cost=-1)
-    for trial, cost in zip(trials, [30, 50, None, 2], strict=True):
+    for trial, cost in zip(trials, [None, 2, 30, 50], strict=True):
         study.tell(trial, trial.x["x"], cost=cost)
     assert study.cost == 83
     assert study.fail(study.ask(), "lost", cost=4).cost == 4

@@ -174,5 +174,6 @@ def test_effectiveness_runs_the_noiseless_source_that_holds_at_the_optimum():
         case.functions, case.bounds, costs=[0.1, 0.1, 1], budget=11, progress=False, **settings
     )
     assert result.fun < case.minimum + 0.01
-    later = result.history.fidelity[22:].tolist()
-    assert later.count("1") > later.count("0")
+    cheap = result.history[22:].query("fidelity != '2'")
+    assert "1" in cheap.fidelity.values
+    assert ((cheap.x0 > 0.5) == (cheap.fidelity == "1")).all()

@@ -23,13 +23,13 @@ def told(**settings):
     problem = mf.Problem({"x": (0.0, 1.0)}, objectives, {"lift": ">= 1"}, COSTS)
     study = mf.Study(problem, initial=[1, 6], seed=0, **settings)
     for result in [
+        (0, 9, 5),
         (0, 9, 0),
         (3, 5, 1),
         (1, 2, 1),
         (np.nan, 0, 0),
         (2, 4, 2),
         (4, 3, 1),
-        (0, 9, 5),
     ]:
         study.tell(study.ask(), result)
     return study
@@ -49,12 +49,12 @@ def never(x):
 
 
 def test_the_front_holds_feasible_target_runs_in_their_own_senses():
-    assert [trial.id for trial in told().pareto()] == [2, 4, 1]
+    assert [trial.id for trial in told().pareto()] == [3, 5, 2]
 
 
 def test_hypervolume_grows_with_cost():
     volume = told(reference_point={"range": 1, "mass": 5}).hypervolume()
-    assert volume.to_dict() == {10: 0, 20: 8, 30: 10, 40: 10, 50: 12, 60: 12, 61: 12}
+    assert volume.to_dict() == {1: 0, 11: 0, 21: 8, 31: 10, 41: 10, 51: 12, 61: 12}
     inferred = told().hypervolume()
     corner = inferred.attrs["reference_point"]
     assert corner["mass"] > 3

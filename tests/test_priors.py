@@ -3,6 +3,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from scipy import stats
 
 import pyromf as mf
 
@@ -139,3 +140,14 @@ def test_a_model_is_immutable():
 def test_a_bad_prior_is_named(priors, message):
     with pytest.raises(mf.InputError, match=message):
         mf.AR1(priors=priors).fit(NAMED)
+
+
+@pytest.mark.parametrize("prior", [dist.Normal, stats.norm(2, 1)])
+def test_a_class_or_a_scipy_distribution_is_refused(prior):
+    with pytest.raises(mf.InputError, match="Give a Pyro distribution"):
+        mf.AR1(priors={"rho": prior}).fit(XS, YS)
+
+
+def test_a_prior_has_no_leave_one_out():
+    with pytest.raises(mf.InputError, match="no runs to leave out"):
+        mf.AR1().prior(XS, YS, draws=4).loo()

@@ -69,3 +69,33 @@ def test_too_many_runs_are_refused_with_a_way_out(name, runs):
 def test_sampling_is_refused_where_each_draw_is_costly(method):
     with pytest.raises(mf.InputError, match='method="svi"'):
         mf.GP().fit(np.arange(5000), np.arange(5000), method=method)
+
+
+def test_more_runs_settle_the_parameters_of_the_largest_data(few):
+    x = np.random.default_rng(2).random((1200, 2))
+    y = truth(x) + 0.1 * np.random.default_rng(3).standard_normal(1200)
+    assert [len(subsets.fitted(mf.Data(x[:n], y[:n])).y) for n in (800, 1000, 1200)] == [40, 50, 60]
+    assert np.median(mf.GP().fit(x, y, seed=0).draws["noise"]) == pytest.approx(0.1, rel=0.25)
+
+
+def test_the_default_prior_finds_the_two_inputs_of_fifty_that_matter():
+    x, new = np.split(np.random.default_rng(0).random((240, 50)), [40])
+    post = mf.GP().fit(x, truth(x[:, [20, 7]]), seed=0)
+    lengths = np.median(post.draws["lengthscale"], 0)
+    assert set(np.argsort(lengths)[:2]) == {7, 20}
+    assert np.median(lengths) > 100
+    assert np.abs(post.predict(new).mean - truth(new[:, [20, 7]])).max() < 0.02
+
+
+@pytest.mark.parametrize("runs", [30, 300])
+def test_naming_the_cpu_as_the_device_changes_nothing(few, runs):
+    plain, named = (
+        mf.GP().fit(X[:runs], truth(X[:runs]), seed=0, device=device) for device in (None, "cpu")
+    )
+    np.testing.assert_array_equal(named.predict(NEW).std, plain.predict(NEW).std)
+
+
+@pytest.mark.parametrize("device", ["cuda:99", "gpu", "meta", 1.5])
+def test_a_device_that_cannot_work_is_refused(device):
+    with pytest.raises(mf.InputError, match='device="cpu"'):
+        mf.GP().fit(X[:5], truth(X[:5]), device=device)

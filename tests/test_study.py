@@ -114,8 +114,27 @@ def test_asking_beyond_the_design_with_nothing_told_spreads_out():
 
 def test_spare_asks_go_to_the_cheap_source_until_a_target_run_returns():
     problem = mf.Problem({"x": (0.0, 1.0)}, {"f": "min"}, fidelities={"cheap": 1, "costly": 9})
-    trials = mf.Study(problem, initial=[3, 2], seed=0).ask(18)
-    assert [trial.id for trial in trials if trial.fidelity == "costly"] == [0, 1, 17]
+    trials = mf.Study(problem, initial=[3, 2], seed=0).ask(21)
+    assert [trial.id for trial in trials if trial.fidelity == "costly"] == [3, 4, 20]
+
+
+def test_the_first_target_runs_repeat_the_best_cheap_run_and_span_the_rest():
+    def spike(x):
+        return -np.exp(-50 * np.sum((x - 0.5) ** 2))  # flat wherever a spread-out plan would look
+
+    runs = minimize([spike, spike], 6, [(0, 1)] * 2, initial=[30, 3]).history
+    cheap, costly = runs[:30], runs[30:]
+    assert set(costly.fidelity) == {"1"}
+    assert costly.f.iloc[0] == cheap.f.min()
+    assert costly.f.max() > -0.01
+    assert set(costly.x0) < set(cheap.x0)
+    assert costly.x0.is_unique
+
+
+def test_a_search_whose_every_run_crashes_says_so():
+    result = minimize(lambda x: 1 / 0, 4)
+    assert not result.success
+    assert "Mend the simulator" in result.message
 
 
 def crash(x):

@@ -7,6 +7,7 @@ from functools import reduce
 from operator import add, mul
 from typing import Any
 
+import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from pyromf.gp.priors import Parameter, log_normal
 POWER_EXPONENTIAL = "power_exponential"
 NAMES = ("squared_exponential", "matern12", "matern32", "matern52", POWER_EXPONENTIAL)
 _SHORT = {"se": "squared_exponential", "rbf": "squared_exponential", "matern": "matern52"}
+_FEW_INPUTS = 10
 _LOG2_E = math.log2(math.e)
 _STRETCH = {"squared_exponential": -_LOG2_E / 2, "matern12": 1.0, "matern32": 3.0, "matern52": 5.0}
 
@@ -97,6 +99,26 @@ class Covariance:
         return reduce(add, (variance for variance, _ in self.terms))
 
 
+@dataclass(frozen=True)
+class Shrunk:
+    """The prior on many lengthscales: log-normal about `median`, times a factor that they share.
+
+    Where few inputs matter, the factor grows and switches off all that the runs do not call for,
+    as in Eriksson and Jankowiak (2021). Where all matter, it stays near 1.
+    """
+
+    median: Tensor
+
+    def __call__(self, shape: tuple[int, ...]) -> Tensor:
+        standard = dist.Normal(self.median.new_zeros(()), 1.0)
+        shared = pyro.sample("_lengthscale_shared", standard.expand((*shape[:-1], 1)).to_event())
+        own = pyro.sample("_lengthscale_own", standard.expand(shape).to_event())
+        return self.median * torch.exp(1.5 * (shared + own))
+
+    def __repr__(self) -> str:
+        return "log-normal, times a log-normal factor that the inputs share"
+
+
 class Kernel:
     """A sum of products of named kernels, such as "matern52 + squared_exponential * matern12"."""
 
@@ -131,10 +153,11 @@ class Kernel:
         parameters = [
             Parameter(
                 "lengthscale",
-                log_normal(length, 1.5),
+                Shrunk(length) if len(inputs) > _FEW_INPUTS else log_normal(length, 1.5),
                 "distance over which the function changes",
                 "x",
                 {**factors, "input": inputs},
+                dist.constraints.positive,
             ),
             Parameter("amplitude", log_normal(scale, spreads), "std about the trend", "y", terms),
         ]

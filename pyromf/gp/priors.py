@@ -105,6 +105,11 @@ class Prior:
         sizes = list(zip(index, self.parameter.shape, strict=True))
         shape = tuple(size for i, size in sizes if isinstance(i, slice))
         draw: Callable[[], Tensor]
+        if isinstance(prior, type) or hasattr(prior, "rvs"):
+            raise InputError(
+                f"priors[{key!r}] is a class or a SciPy distribution. Give a Pyro distribution "
+                "with its arguments, such as dist.LogNormal(0.0, 1.0)."
+            )
         if isinstance(prior, Distribution):
             fn = _expand(key, _double(prior), shape)
             if prior is not self.parameter.prior:

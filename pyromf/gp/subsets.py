@@ -8,7 +8,7 @@ from torch import Tensor
 from pyromf.data import Data
 
 FITTED = 400
-"""The most observations from which the parameters are inferred."""
+"""The observations from which the parameters are inferred, until a twentieth of all is more."""
 
 INDUCING = 1000
 """The most observations that are conditioned on exactly, and the most inducing ones."""
@@ -51,7 +51,8 @@ def _farthest(unit: Tensor, count: int) -> Tensor:
 
 def fitted(data: Data) -> Data:
     """Runs at random, to show the long range, and a few tight groups, to show fine detail."""
-    return data.cached("fitted", None, lambda: _subset(data, FITTED, _scattered_and_close))
+    total = min(INDUCING, max(FITTED, data.y.numel() // 20))
+    return data.cached("fitted", None, lambda: _subset(data, total, _scattered_and_close))
 
 
 def inducing(data: Data) -> Data:

@@ -12,7 +12,15 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from pyromf.errors import InputError
-from pyromf.handlers import Replay, Values, is_deterministic, is_latent, per_draw, unwrapped
+from pyromf.handlers import (
+    Replay,
+    Values,
+    is_deterministic,
+    is_latent,
+    per_draw,
+    recorded,
+    unwrapped,
+)
 
 _BATCH_ENTRIES = 400_000  # of covariance at once: larger batches fall out of the cache
 
@@ -56,15 +64,17 @@ class Density:
     Args:
         program: The model, with its arguments bound.
         broadcasts: Whether it runs a leading batch of draws by itself. If not, it is mapped.
-        latents: The program's first part, if that records every site and holds no large matrix.
+        latents: The program's cheap first part. If it records every site, draws run it alone.
     """
 
     def __init__(
         self, program: Callable[[], Any], broadcasts: bool, latents: Callable[[], Any] | None = None
     ) -> None:
-        self.program, self.broadcasts, self._latents = program, broadcasts, latents
+        self.program, self.broadcasts = program, broadcasts
         with poutine.block(), _Survey() as survey:
             self.trace = poutine.trace(program).get_trace()
+        whole = latents and recorded(self._again(latents)).keys() == recorded(self.trace).keys()
+        self._latents = latents if whole else None
         self.shapes = {name: loc.shape for name, (loc, _) in survey.found.items()}
         self._sizes = [shape.numel() for shape in self.shapes.values()]
         self.size = sum(self._sizes)
@@ -81,14 +91,17 @@ class Density:
         self._find_standard()
         self.chunk = max(1, _BATCH_ENTRIES // max(self.observations, 16) ** 2)
 
+    def _again(self, program: Callable[[], Any]) -> Any:
+        with poutine.block():
+            return poutine.trace(poutine.replay(program, self.trace)).get_trace()
+
     def _find_standard(self) -> None:
         """Find the sites that are standard normal in z, to score them all in one operation.
 
         Those have a normal or log-normal prior that is the same object each time the program
         runs, and so depends on nothing.
         """
-        with poutine.block():
-            again = poutine.trace(poutine.replay(self.program, self.trace)).get_trace().nodes
+        again = self._again(self._latents or self.program).nodes
         self._standard = {
             name
             for name in self.shapes
@@ -159,7 +172,7 @@ class Density:
         """Every latent and deterministic site's value, in the user's units."""
         parts = []
         for part in z.split(4096 if self._latents else self.chunk):
-            recorded = self._run(part, False).recorded
-            shapes = {name: self.trace.nodes[name]["value"].shape for name in recorded}
-            parts.append({k: v.expand((len(part), *shapes[k])) for k, v in recorded.items()})
+            values = self._run(part, False).recorded
+            shapes = {name: self.trace.nodes[name]["value"].shape for name in values}
+            parts.append({k: v.expand((len(part), *shapes[k])) for k, v in values.items()})
         return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

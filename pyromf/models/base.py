@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from pyro import poutine
-from torch import Tensor
 
 from pyromf.data import Data
 from pyromf.errors import InferenceWarning, InputError, whole
@@ -88,7 +87,7 @@ class Model:
         """The Pyro program: sample the parameters, and observe `data.y`."""
         raise NotImplementedError(f"{type(self).__name__} must define model(self, data).")
 
-    def predict(self, data: Data, theta: Values, x: Tensor, level: int) -> Any:
+    def predict(self, data: Any, theta: Any = None, x: Any = None, level: int = 0) -> Any:
         """The noise-free function at x (n, inputs) and a fidelity, given one draw `theta`.
 
         Return its (n,) values, or a Normal or MultivariateNormal over them, differentiably in x.

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -16,6 +17,7 @@ from pyromf.gp import subsets
 from pyromf.gp.priors import Parameter, log_normal
 from pyromf.gp.process import Process, Rows
 from pyromf.handlers import Values
+from pyromf.inference.density import Density
 from pyromf.inference.result import Inference, Options
 from pyromf.models.base import per_output
 from pyromf.models.kernelled import Kernelled
@@ -44,6 +46,9 @@ class Shallow(Kernelled):
         runs = subsets.fitted(data)
         pyro.sample("y", process.marginal(runs), obs=Rows.of(runs).y)
 
+    def _density(self, data: Data) -> Density:
+        return Density(partial(self.model, data), True, partial(self.sample_parameters, data))
+
     def _infer(self, data: Data, options: Options, state: Any) -> Inference:
         if data.y.numel() > subsets.INDUCING:  # each draw will cost a pass over all the runs
             if options.method in ("nuts", "hmc"):
@@ -52,6 +57,9 @@ class Shallow(Kernelled):
                     f'{data.y.numel():,}. Use method="svi".'
                 )
             options = replace(options, draws=options.draws or 32)
+            runs, usual = subsets.fitted(data), options.method == "svi" and options.guide is None
+            if usual and state is None and runs.y.numel() > subsets.FITTED:
+                state = self._infer(runs, options, None).state  # fewer runs still, for a start
         return super()._infer(data, options, state)
 
     def _condition(self, data: Data, theta: Values) -> Conditional:

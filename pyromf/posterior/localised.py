@@ -109,7 +109,7 @@ class Localised(Exact):
             stages = [full, *map(full.without, range(len(full.y)))]
             means = torch.stack([each(full.x)(full.sources) for each in stages])
             moved = (means[0] - means[1:]) * self.data.scale[-1]
-            inverse = gaussian.precision(self.factor)[..., first:, first:]
+            inverse = gaussian.precision(self.factor)[..., first:, first:].cpu()
             gap[..., first:] += (inverse * moved).sum(-1) * variance[..., first:]
         rows = HeldOut.gaussian(self.rows.y, gap, variance)
         return HeldOut(*(each[..., None] for each in rows))

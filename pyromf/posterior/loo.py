@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyromf.errors import InputError
 from pyromf.gp.subsets import FITTED
 from pyromf.inference.diagnostics import PARETO_LIMIT, smooth_weights
 from pyromf.posterior.conditional import HeldOut
@@ -74,6 +75,8 @@ def held_out(posterior: "Posterior") -> HeldOut:
 
 def leave_one_out(posterior: "Posterior", level: int, refit: bool) -> LeaveOneOut:
     data = posterior.data
+    if not len(data.y):
+        raise InputError("A prior has no runs to leave out. Call loo on the result of fit.")
     rows = (data.level == level).nonzero()[:, 0]
     observed = data.ys[level].reshape(len(rows), -1)
     means, variances, log_probs = (each[:, rows].movedim(0, -1) for each in held_out(posterior))

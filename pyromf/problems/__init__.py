@@ -1,5 +1,6 @@
 """Test functions, each a `Case`. A real simulator is in `pyromf.problems.wing`."""
 
+from pyromf.problems import wing
 from pyromf.problems.case import Case
 from pyromf.problems.local import beachy_constraints, beachy_waves, halves
 from pyromf.problems.objectives import dtlz1, kursawe, one_d, zdt6
@@ -49,6 +50,7 @@ __all__ = [
     "spherical_mapped",
     "step",
     "trid10",
+    "wing",
     "xiong",
     "zdt6",
 ]

@@ -5,12 +5,13 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+import torch
 
 from pyromf import designs
 from pyromf.errors import InputError, whole
 from pyromf.space import Point, distinct
 from pyromf.study.problem import Problem
-from pyromf.study.trial import total
+from pyromf.study.trial import Trial, total
 
 
 def given_sizes(problem: Problem, initial: Any) -> list[int] | None:
@@ -72,3 +73,43 @@ def design(problem: Problem, sizes: Sequence[int], seed: int) -> list[list[Point
             ]
         chosen[size] = points
     return [chosen[size] for size in sizes]
+
+
+def next_run(
+    problem: Problem, plan: Sequence[Sequence[Point]], trials: Sequence[Trial]
+) -> tuple[Point, int] | None:
+    """The next point of the design `plan`, and its fidelity; None once each has had its runs."""
+    below: list[Trial] = []
+    for level, (name, points) in enumerate(zip(problem.fidelities, plan, strict=True)):
+        runs = [trial for trial in trials if trial.fidelity == name]
+        if len(runs) < len(points):
+            seen = {tuple(run.x.values()) for run in runs}
+            if name == problem.target and level:
+                planned = {tuple(x.values()) for x in plan[level - 1]}
+                known = [
+                    t for t in below if t.state == "complete" and tuple(t.x.values()) in planned
+                ]
+                left = any(tuple(t.x.values()) not in seen for t in known)
+                if left and 2 * len(known) >= len(planned):
+                    return dict(_telling(problem, known, [run.x for run in runs])), level
+            return dict(next(x for x in points if tuple(x.values()) not in seen)), level
+        below = runs
+    return None
+
+
+def _telling(problem: Problem, cheap: Sequence[Trial], done: Sequence[Point]) -> Point:
+    """The cheap run to repeat at the target: the best, then the least like those repeated.
+
+    Likeness counts inputs and outputs equally. Runs that are spread over the inputs alone can all
+    fall where the function is flat, and then say nothing of the link between the fidelities.
+    """
+    y = problem.values(cheap)
+    spread = (y.amax(0) - y.amin(0)).clamp(min=1e-300)
+    repeated = [row for row, run in enumerate(cheap) if run.x in done]
+    if not repeated:
+        goal = problem.goal
+        worth = (goal.standard(y) / spread[goal.output])[:, : goal.objectives].sum(1)
+        return cheap[np.lexsort((worth.numpy(), goal.violation(y).numpy()))[0]].x
+    x = problem.domain.to_unit(torch.as_tensor(problem.space.encode([run.x for run in cheap])))
+    both = torch.cat([part / part.shape[1] ** 0.5 for part in (x, (y - y.amin(0)) / spread)], 1)
+    return cheap[int(torch.cdist(both, both[repeated]).amin(1).argmax())].x

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
+from pyromf import limits
 from pyromf.acquisition.boxes import infer_reference, undominated
 from pyromf.acquisition.search import Goal
 from pyromf.errors import InputError
@@ -17,15 +18,15 @@ from pyromf.study.trial import Trial, total
 if TYPE_CHECKING:
     import pandas as pd
 
-_HUGE = 1e100  # a solver has diverged, or marks a failure so; variances would overflow
-
 
 def outcome(problem: Problem, result: Any) -> dict[str, Any]:
     """The fields that a simulator's result sets in its trial."""
     outputs = problem.read(result)
     if bad := [f"{name} is {value}" for name, value in outputs.items() if not math.isfinite(value)]:
         return {"state": "failed", "reason": f"Not finite: {', '.join(bad)}".replace("nan", "NaN")}
-    if bad := [f"{name} is {value:g}" for name, value in outputs.items() if abs(value) >= _HUGE]:
+    if bad := [
+        f"{name} is {value:g}" for name, value in outputs.items() if abs(value) >= limits.OUTPUT
+    ]:
         return {"state": "failed", "reason": f"Too large to model: {', '.join(bad)}"}
     return {"state": "complete", "outputs": outputs}
 
@@ -54,9 +55,11 @@ def none_feasible(problem: Problem, trials: Sequence[Trial]) -> str:
     runs = [trial for trial in trials if trial.fidelity == problem.target]
     reasons = [trial.reason for trial in runs if trial.state == "failed"]
     failures = f" ({len(reasons)} failed, last with: {reasons[-1]})" if reasons else ""
+    crashed = reasons and len(reasons) == len(runs)
+    mend = "Mend the simulator" if crashed else "Run more trials, or relax a constraint"
     return (
         f"None is feasible: no feasible result among the {len(runs)} runs at "
-        f"{problem.target!r}{failures}. Run more trials, or relax a constraint."
+        f"{problem.target!r}{failures}. {mend}."
     )
 
 
@@ -122,10 +125,11 @@ def standing(problem: Problem, trials: Sequence[Trial]) -> str:
 
 def summary(problem: Problem, trials: Sequence[Trial]) -> str:
     runs, states = Counter(t.fidelity for t in trials), Counter(t.state for t in trials)
-    counts = [f"{runs[name]} {name}" for name in problem.fidelities]
+    counts = [f"{runs[name]} at fidelity {name}" for name in problem.fidelities]
+    counts = counts if len(counts) > 1 else []
     counts += [f"{states[state]} {state}" for state in ("failed", "pending") if states[state]]
     cost = total(trial.cost for trial in trials)
-    head = f"Study: {len(trials)} trials ({', '.join(counts)})"
+    head = f"Study: {len(trials)} trials" + (f" ({', '.join(counts)})" if counts else "")
     return f"{head}, cost {cost:g}, {standing(problem, trials)}"
 
 

@@ -138,16 +138,11 @@ class Study:
         return stored or self._initial or start.default_sizes(self.problem, budget)
 
     def _from_design(self, trials: list[Trial], budget: float | None) -> tuple[Point, int] | None:
-        """The next run of the initial design, costly ones first; None once it is done."""
+        """The next run of the initial design, cheap ones first; None once it is done."""
         if self._design is None:
             sizes = self._storage.setting("initial", self._sizes(budget))
             self._design = start.design(self.problem, sizes, self.seed)
-        for level, name in reversed(list(enumerate(self.problem.fidelities))):
-            done = [trial.x for trial in trials if trial.fidelity == name]
-            if len(done) < len(design := self._design[level]):
-                seen = {tuple(x.values()) for x in done}
-                return dict(next(x for x in design if tuple(x.values()) not in seen)), level
-        return None
+        return start.next_run(self.problem, self._design, trials)
 
     def calls(self, trial: Trial) -> list[Point]:
         """What to give the simulator: the trial's inputs, with each row of any uncertain sample."""
