@@ -34,20 +34,21 @@ SIX = problems.hartmann6
 ALONE = Case("hartmann6", SIX.functions[-1:], SIX.bounds, SIX.minimum)
 HIDDEN = Case("branin", (hidden_branin,), np.tile([0.0, 1.0], (50, 1)), 5 / (4 * np.pi))
 
-# Each group is one table and one figure, with the searches that it runs by default.
+TWO_FIDELITIES = [
+    Setting("Forrester", problems.forrester, 8),
+    Setting("Hartmann-3", problems.hartmann3, 18),
+    Setting("Hartmann-6", SIX, 30),
+    Setting("Hartmann-3, useless source", problems.hartmann3_useless, 30),
+]
+
+# Each group is one table and one figure: its cases, searches and seeds.
 GROUPS = {
-    "fidelities": (
-        [
-            Setting("Forrester", problems.forrester, 8),
-            Setting("Hartmann-3", problems.hartmann3, 18),
-            Setting("Hartmann-6", SIX, 30),
-            Setting("Hartmann-3, useless source", problems.hartmann3_useless, 30),
-        ],
-        list(SEARCHES),
-    ),
+    "fidelities": (TWO_FIDELITIES, ["pyromf", "BoTorch", "Emukit"], 10),
+    "peers": (TWO_FIDELITIES[:2], list(SEARCHES), 5),  # smt-optim takes minutes for a search
     "alone": (
-        [Setting("Hartmann-6, 30 + 60 runs", ALONE, 90, 30), Setting("Branin in 50", HIDDEN, 60)],
+        [Setting("Hartmann-6", ALONE, 90, 30), Setting("Branin in 50 inputs", HIDDEN, 60)],
         ["pyromf", "BoTorch"],
+        10,
     ),
 }
 
@@ -62,23 +63,28 @@ def rows(setting, names, seeds, ax):
             curves[name].append(task.best_by(grid) - setting.case.minimum)
     for name in names:
         low, middle, high = np.quantile(curves[name], [0.25, 0.5, 0.75], axis=0).clip(1e-6)
-        ax.semilogy(grid, middle, label=name)
-        ax.fill_between(grid, low, high, alpha=0.15)
+        color = f"C{list(SEARCHES).index(name)}"
+        ax.semilogy(grid, middle, color=color, label=name)
+        ax.fill_between(grid, low, high, color=color, alpha=0.12, linewidth=0)
         final, took = np.array(curves[name])[:, -1], np.mean(seconds[name])
         figures = final.mean(), np.median(final), final.max(), took
         yield setting.title, name, *(f"{each:.3g}" for each in figures)
-    ax.set(title=setting.title, xlabel="cost spent", ylabel="regret: median and quartiles")
+    ax.set(
+        title=setting.title,
+        xlim=(0, setting.budget),
+        xlabel="cost spent",
+        ylabel="regret: median and quartiles",
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("group", choices=GROUPS, nargs="?", default="fidelities")
     parser.add_argument("--searches", nargs="+", choices=SEARCHES)
-    parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--figure", help="where to save the picture")
+    parser.add_argument("--seeds", type=int)
     arguments = parser.parse_args()
-    settings, names = GROUPS[arguments.group]
-    names = arguments.searches or names
+    settings, names, seeds = GROUPS[arguments.group]
+    names, seeds = arguments.searches or names, arguments.seeds or seeds
     for name in names:  # imports are not timed
         search(name, Task(problems.forrester.functions, problems.forrester.bounds, 7, 0))
     figure = Figure(figsize=(8, 1.5 * len(settings)), layout="constrained")
@@ -86,11 +92,10 @@ def main() -> None:
     each = zip(settings, axes, strict=True)
     common.print_table(
         ["Case", "Search", "Mean regret", "Median", "Worst", "Seconds"],
-        (row for setting, ax in each for row in rows(setting, names, arguments.seeds, ax)),
+        (row for setting, ax in each for row in rows(setting, names, seeds, ax)),
     )
     axes[0].legend()
-    if arguments.figure:
-        figure.savefig(arguments.figure, dpi=90)
+    figure.savefig(f"docs/benchmarks/regret-{arguments.group}.png", dpi=90)
 
 
 if __name__ == "__main__":
