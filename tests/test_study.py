@@ -8,6 +8,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist
 
 import pyromf as mf
 from pyromf.study.storage import Storage
@@ -316,3 +317,12 @@ def test_bad_settings_are_refused_before_any_run(options, message):
 def test_a_bad_problem_is_refused(options, message):
     with pytest.raises(mf.InputError, match=message):
         mf.Problem(**{"inputs": {"x": (0, 1)}, "objectives": {"f": "min"}} | options)
+
+
+def test_a_criterion_that_peaks_on_a_run_gets_no_near_copy_of_it():
+    def lowest(p):
+        return -p.objectives.mean[:, 0]
+
+    x = minimize(lambda x: x[0] + x[1], 9, [(0, 1)] * 2, acquisition=lowest).history[["x0", "x1"]]
+    assert (x == 0).all(axis=1).any()
+    assert pdist(x).min() > 1e-4

@@ -71,11 +71,12 @@ class Domain:
 
 
 def maximise(
-    score: Score, domain: Domain, candidates: Tensor, allowed: Callable[[Tensor], Tensor]
+    score: Score, domain: Domain, candidates: Tensor, allowed: Score, new: Score | None = None
 ) -> Tensor | None:
     """The best point that is `allowed`, or None if no candidate is.
 
     A score that carries no gradient, such as a random one, is called once, on all candidates.
+    A climb that ends where it may not is pulled back; one whose end is not `new` is dropped.
     """
     candidates = candidates[allowed(candidates)]
     if not len(candidates):
@@ -92,10 +93,13 @@ def maximise(
         continuous = torch.as_tensor(domain.space.continuous)
         if continuous.any() and not continuous.all():  # rounding moved them: settle the rest again
             ends = ascend(domain.to_unit(ends), continuous)
-        ends = _pull_back(domain, starts, ends, lambda x: allowed(x) & domain.admitted(x))
-        with torch.no_grad():
-            values = torch.cat([values, score(ends).nan_to_num(-torch.inf)])
-        candidates = torch.cat([candidates, ends])
+        if new is not None and continuous.all():  # a hair's breadth from a run teaches nothing
+            starts, ends = starts[fresh := new(ends)], ends[fresh]
+        if len(ends):
+            ends = _pull_back(domain, starts, ends, lambda x: allowed(x) & domain.admitted(x))
+            with torch.no_grad():
+                values = torch.cat([values, score(ends).nan_to_num(-torch.inf)])
+            candidates = torch.cat([candidates, ends])
     return candidates[values.argmax()]
 
 

@@ -137,7 +137,7 @@ class Search:
             return visited.new(x, self.target)
 
         for allowed in (lambda x: new(x) & visited.safe(x), new):
-            if (x := maximise(score, visited.domain, self._candidates, allowed)) is not None:
+            if (x := maximise(score, visited.domain, self._candidates, allowed, new)) is not None:
                 return x
         return None
 

@@ -10,6 +10,8 @@ from pyromf.data import Data
 FITTED = 400
 """The observations from which the parameters are inferred, until a twentieth of all is more."""
 
+_MOST_FITTED = 700  # here, inferring them takes about as long as conditioning on all the runs
+
 INDUCING = 1000
 """The most observations that are conditioned on exactly, and the most inducing ones."""
 
@@ -51,7 +53,7 @@ def _farthest(unit: Tensor, count: int) -> Tensor:
 
 def fitted(data: Data) -> Data:
     """Runs at random, to show the long range, and a few tight groups, to show fine detail."""
-    total = min(INDUCING, max(FITTED, data.y.numel() // 20))
+    total = min(_MOST_FITTED, max(FITTED, data.y.numel() // 20))
     return data.cached("fitted", None, lambda: _subset(data, total, _scattered_and_close))
 
 

@@ -19,6 +19,7 @@ from pyromf.gp.process import Process, Rows
 from pyromf.handlers import Values
 from pyromf.inference.density import Density
 from pyromf.inference.result import Inference, Options
+from pyromf.inference.staged import staged
 from pyromf.models.base import per_output
 from pyromf.models.kernelled import Kernelled
 from pyromf.posterior.conditional import Conditional
@@ -59,7 +60,7 @@ class Shallow(Kernelled):
             options = replace(options, draws=options.draws or 32)
             runs, usual = subsets.fitted(data), options.method == "svi" and options.guide is None
             if usual and state is None and runs.y.numel() > subsets.FITTED:
-                state = self._infer(runs, options, None).state  # fewer runs still, for a start
+                state = staged([self._density(runs), self._density(data)]).guide  # fewer first
         return super()._infer(data, options, state)
 
     def _condition(self, data: Data, theta: Values) -> Conditional:
