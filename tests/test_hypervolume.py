@@ -118,6 +118,14 @@ def test_every_second_run_trusts_the_model():
         )
 
 
+def test_every_fourth_run_counts_the_front_beyond_the_reference():
+    front = [[0.2, 3.0], [0.9, 0.3], [1.0, 0.1], [1.0, 3.0], [1.0, 3.0]]
+    beyond = [[[0.2, 2.0]]], 1e-4 * np.eye(2)
+    fourth, second = (alternating_ehvi(predictive(*beyond, front[:n], [1.1, 1.1])) for n in (3, 5))
+    assert fourth.exp().item() == pytest.approx(0.7, rel=0.01)
+    assert second.exp().item() < 1e-9
+
+
 def test_hvi_lcb_is_the_improvement_of_the_bound():
     front, means = on_sphere(6, 3), on_sphere(5, 3, seed=1)
     scores = hvi_lcb(predictive(means[None], 0.01 * np.eye(3), front, [1.1] * 3))
