@@ -44,7 +44,7 @@ TWO_FIDELITIES = [
 # Each group is one table and one figure: its cases, searches and seeds.
 GROUPS = {
     "fidelities": (TWO_FIDELITIES, ["pyromf", "BoTorch", "Emukit"], 10),
-    "peers": (TWO_FIDELITIES[:2], list(SEARCHES), 5),  # smt-optim takes minutes for a search
+    "peers": (TWO_FIDELITIES[:2], list(SEARCHES), 3),  # smt-optim takes minutes for a search
     "alone": (
         [Setting("Hartmann-6", ALONE, 90, 30), Setting("Branin in 50 inputs", HIDDEN, 60)],
         ["pyromf", "BoTorch"],
