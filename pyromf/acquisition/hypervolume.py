@@ -11,7 +11,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from pyromf.acquisition.boxes import Boxes, decompose, infer_reference
+from pyromf.acquisition.boxes import Boxes, decompose, infer_reference, undominated
 from pyromf.acquisition.criteria import if_feasible, log_excess, log_pof
 from pyromf.acquisition.predictive import Predictive
 from pyromf.errors import whole
@@ -96,12 +96,12 @@ def alternating_ehvi(p: Predictive, correlated: bool = False) -> Tensor:
     A front takes many runs to fill, and each adds little. So long shots outbid them, and plain
     EHVI can spend the budget on the model's tails while it leaves known gaps open.
 
-    Every fourth run also counts the front beyond the reference point. A model that is too gloomy
-    about a part of the front would otherwise never be tested there.
+    Every fourth run also counts any of the front that is beyond the reference point. A model
+    too gloomy about that part would otherwise never be tested there.
     """
-    if len(p.front) % 4 == 3 and p.reference is not None:
-        whole_front = infer_reference(p.front, p.scale[: len(p.reference)])
-        p = replace(p, reference=p.reference.maximum(whole_front))
+    corner = p.reference if len(p.front) % 4 == 3 else None
+    if corner is not None and (p.front[undominated(p.front)] > corner).any():
+        p = replace(p, reference=corner.maximum(infer_reference(p.front, p.scale[: len(corner)])))
     if len(p.front) % 2:
         wide = p.objectives
         narrow = Mixture(wide.mean[None], wide.covariance[None] / 25, wide.noise[None])
