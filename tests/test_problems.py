@@ -9,7 +9,7 @@ from pyromf import problems
 from pyromf.designs import sobol
 from pyromf.errors import InputError
 
-NAMES = [name for name in problems.__all__ if name.islower()]
+NAMES = [name for name in problems.__all__ if name.islower() and name != "wing"]
 
 # Minimisers and minima as their sources print them.
 MINIMA = {

@@ -141,6 +141,10 @@ class LGMF(Shallow):
 
         return data.cached("stages", self, build)
 
+    def _density(self, data: Data) -> Density:
+        """Of the whole program: each fidelity samples its parameters under its own name."""
+        return Density(partial(self.model, data), self._broadcasts)
+
     def _infer(self, data: Data, options: Options, state: Any) -> Inference:
         """The density is a product of one factor for each fidelity, so each is fitted alone."""
         pilots, warm = state or (None, None)
