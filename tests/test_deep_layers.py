@@ -155,3 +155,20 @@ def test_base_samples_are_fixed_and_have_exact_moments():
     base = base_samples(16)(3)
     assert base.equal(base_samples(16)(3))
     np.testing.assert_allclose([base.mean(0), base.square().mean(0) - 1], 0, atol=1e-12)
+
+
+def test_training_that_collapses_late_goes_back_to_its_best():
+    calls = []
+
+    def program():
+        calls.append(None)
+        v = pyro.sample("v", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+        if 84 < len(calls) <= 102:  # a spell of wild steps, just before the end
+            pyro.factor("storm", -100 * (v - 30).square().sum(-1))
+
+    with isolated(0):
+        density = Density(program, broadcasts=True)
+        guide, elbo = ascend(density, Blocks.over(density, ["v"], 1.0), 100, pairs=4)
+    assert len(elbo) == 100
+    assert elbo.min() > -1
+    assert guide.mean.abs().max() < 0.05

@@ -19,6 +19,8 @@ from pyromf.inference.result import Inference
 from pyromf.inference.svi import balanced_normal, deferred_weights
 
 _MOST_FAILURES = 12
+_MOST_RETREATS = 3
+_WINDOW = 20  # steps whose median ELBO shows how training is going
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,8 @@ def ascend(
 ) -> tuple[Blocks, Tensor]:
     """Raise the ELBO. Returns the guide, and the ELBO at each step.
 
-    A step that meets a density that is not finite is taken back, and later ones are smaller.
+    A step that meets a density that is not finite is taken back, and later ones are smaller. So
+    are all the steps since the best window, if the ELBO falls far below that.
 
     Args:
         pairs: Of antithetic particles in each step.
@@ -136,6 +139,7 @@ def ascend(
     factors, index = guide.factors, guide.index
     good, failures = (factors, adam.snapshot()), 0
     trace: list[Tensor] = []
+    peak, kept, retreats = -math.inf, (0, *good), 0
     while len(trace) < steps:
         guide = Blocks(mean, index, factors, log_scale)
         half = torch.randn(pairs, density.size)
@@ -160,6 +164,14 @@ def ascend(
         move, factors = natural_step(factors, noise[:, index], slopes[:, index], size / 10, 0.3)
         adam.step([outside * slopes.mean(0), outside * widen, *pulls], size)
         mean[index] += move
+        if len(trace) % _WINDOW == 0 or len(trace) == steps:
+            level = float(torch.stack(trace[-_WINDOW:]).median())
+            if level > peak:
+                peak, kept = level, (len(trace), factors, adam.snapshot())
+            elif peak - level > max(100, 2 * density.observations) and retreats < _MOST_RETREATS:
+                del trace[kept[0] :]
+                adam.restore(kept[2])
+                factors, pace, retreats = kept[1], 0.5 * pace, retreats + 1
     return Blocks(mean, index, factors, log_scale), torch.stack(trace)
 
 

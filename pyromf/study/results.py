@@ -116,7 +116,7 @@ def standing(problem: Problem, trials: Sequence[Trial]) -> str:
     """The best so far, in a few words."""
     found = verified(problem, trials)
     if not found:
-        return f"none feasible at {problem.target}"
+        return f"no feasible run at fidelity {problem.target} yet"
     if len(problem.objectives) > 1:
         return f"{len(pareto(problem, found))} on the Pareto front"
     (name,) = problem.objectives
