@@ -19,6 +19,7 @@ POWER_EXPONENTIAL = "power_exponential"
 NAMES = ("squared_exponential", "matern12", "matern32", "matern52", POWER_EXPONENTIAL)
 _SHORT = {"se": "squared_exponential", "rbf": "squared_exponential", "matern": "matern52"}
 _FEW_INPUTS = 10
+_LENGTH_SPREAD = 1.5  # the prior std of a log lengthscale
 _LOG2_E = math.log2(math.e)
 _STRETCH = {"squared_exponential": -_LOG2_E / 2, "matern12": 1.0, "matern32": 3.0, "matern52": 5.0}
 
@@ -104,7 +105,7 @@ class Shrunk:
     """The prior on many lengthscales: log-normal about `median`, times a factor that they share.
 
     Where few inputs matter, the factor grows and switches off all that the runs do not call for,
-    as in Eriksson and Jankowiak (2021). Where all matter, it stays near 1.
+    as in Eriksson and Jankowiak (2021).
     """
 
     median: Tensor
@@ -113,7 +114,7 @@ class Shrunk:
         standard = dist.Normal(self.median.new_zeros(()), 1.0)
         shared = pyro.sample("_lengthscale_shared", standard.expand((*shape[:-1], 1)).to_event())
         own = pyro.sample("_lengthscale_own", standard.expand(shape).to_event())
-        return self.median * torch.exp(1.5 * (shared + own))
+        return self.median * torch.exp(_LENGTH_SPREAD * (shared + own))
 
     def __repr__(self) -> str:
         return "log-normal, times a log-normal factor that the inputs share"
@@ -153,7 +154,7 @@ class Kernel:
         parameters = [
             Parameter(
                 "lengthscale",
-                Shrunk(length) if len(inputs) > _FEW_INPUTS else log_normal(length, 1.5),
+                Shrunk(length) if len(inputs) > _FEW_INPUTS else log_normal(length, _LENGTH_SPREAD),
                 "distance over which the function changes",
                 "x",
                 {**factors, "input": inputs},

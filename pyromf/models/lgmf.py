@@ -19,7 +19,7 @@ from pyromf.handlers import Rename, Values, isolated
 from pyromf.inference import infer
 from pyromf.inference.density import Density
 from pyromf.inference.result import Inference, Options, merge, scoped
-from pyromf.models.base import per_output
+from pyromf.models.base import Model, per_output
 from pyromf.models.ndk import NDK
 from pyromf.models.shallow import Shallow
 from pyromf.posterior.conditional import Conditional
@@ -143,7 +143,7 @@ class LGMF(Shallow):
 
     def _density(self, data: Data) -> Density:
         """Of the whole program: each fidelity samples its parameters under its own name."""
-        return Density(partial(self.model, data), self._broadcasts)
+        return Model._density(self, data)
 
     def _infer(self, data: Data, options: Options, state: Any) -> Inference:
         """The density is a product of one factor for each fidelity, so each is fitted alone."""

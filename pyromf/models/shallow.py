@@ -48,7 +48,8 @@ class Shallow(Kernelled):
         pyro.sample("y", process.marginal(runs), obs=Rows.of(runs).y)
 
     def _density(self, data: Data) -> Density:
-        return Density(partial(self.model, data), True, partial(self.sample_parameters, data))
+        latents = partial(self.sample_parameters, data)
+        return Density(partial(self.model, data), self._broadcasts, latents)
 
     def _infer(self, data: Data, options: Options, state: Any) -> Inference:
         if data.y.numel() > subsets.INDUCING:  # each draw will cost a pass over all the runs
