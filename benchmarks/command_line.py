@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import print_table
-from pyromf import limits
 from pyromf.cli import main
+from pyromf.core import limits
 
 _TABLES = runpy.run_path(str(Path(__file__).parents[1] / "tests/table_forms.py"))
 COLUMNS, FORMS = _TABLES["COLUMNS"], _TABLES["FORMS"]

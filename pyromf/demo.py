@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from pyromf import plots
-from pyromf.errors import InputError, require
+from pyromf.core.errors import InputError, require
 from pyromf.problems import wing
 from pyromf.study.problem import Problem
 from pyromf.study.study import Study

@@ -12,7 +12,7 @@ from typer import Argument, Option
 
 import pyromf
 from pyromf.cli.console import note
-from pyromf.errors import FitError, InputError
+from pyromf.core.errors import FitError, InputError
 
 app = typer.Typer(
     help="Bayesian surrogates and optimisation for expensive simulators. Start with: pyromf init",

@@ -4,13 +4,13 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pyromf import limits
 from pyromf.cli.console import note, print_csv, say
 from pyromf.cli.project import Project
-from pyromf.errors import InputError
-from pyromf.space import Choice, Continuous, Log, Space
+from pyromf.core import limits
+from pyromf.core.errors import InputError
+from pyromf.core.space import Choice, Continuous, Log, Space
+from pyromf.core.tables import Table, read_table
 from pyromf.study.trial import Trial
-from pyromf.tables import Table, read_table
 
 if TYPE_CHECKING:
     from pyromf.study.study import Study

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from pyromf import limits
-from pyromf.errors import InputError
+from pyromf.core import limits
+from pyromf.core.errors import InputError
 
 
 def plain(text: str) -> str:
@@ -25,7 +25,7 @@ def say(text: str) -> None:
 
 def print_csv(rows: Iterable[Sequence[Any]]) -> None:
     """In UTF-8, whatever the locale."""
-    from pyromf.tables.writing import to_csv
+    from pyromf.core.tables.writing import to_csv
 
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(encoding="utf-8", errors="replace")

@@ -4,7 +4,7 @@ import shlex
 from pathlib import Path
 
 from pyromf.cli.console import say
-from pyromf.errors import InputError
+from pyromf.core.errors import InputError
 
 STUDY = """\
 # A pyromf study. Paths are relative to this file.

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import pyromf
 from pyromf.cli import studyfile
-from pyromf.errors import InputError, unknown
-from pyromf.space import Space
-from pyromf.study.command import Command
-from pyromf.tables.runs import read_candidates
+from pyromf.core.errors import InputError, unknown
+from pyromf.core.space import Space
+from pyromf.core.tables.runs import read_candidates
+from pyromf.runners.command import Command
 
 if TYPE_CHECKING:
     from pyromf.models.base import Model

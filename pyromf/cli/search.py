@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyromf.cli.console import check_target, note, print_csv, say
 from pyromf.cli.project import Project
-from pyromf.errors import InputError
+from pyromf.core.errors import InputError
 
 if TYPE_CHECKING:
     from pyromf.study.study import Study
@@ -86,8 +86,8 @@ def report(path: Path, out: Path) -> None:
     study = project.open(create=False)
     if not study.trials:
         raise InputError(f"{path} has no trials yet. Start with pyromf run, ask or tell.")
-    from pyromf.cli.report import page
     from pyromf.posterior.store import write_atomically
+    from pyromf.report.page import page
 
     write_atomically(out, page(study, path.name).encode(errors="replace"))
     say(f"Wrote {out}")

@@ -7,10 +7,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
-from pyromf import limits
-from pyromf.errors import InputError, unknown
-from pyromf.space import Choice, Continuous, Integer, Log, is_number
-from pyromf.tables.sheets import decode
+from pyromf.core import limits
+from pyromf.core.errors import InputError, unknown
+from pyromf.core.space import Choice, Continuous, Integer, Log, is_number
+from pyromf.core.tables.sheets import decode
 
 VERSION = 1
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import pyromf
-from pyromf import limits
 from pyromf.cli.console import check_target, print_csv, say
-from pyromf.tables import read_runs, read_table
+from pyromf.core import limits
+from pyromf.core.tables import read_runs, read_table
 
 _FIGURES = ("mean", "std", "lower", "upper")
 

@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyromf.acquisition.criteria import log_pof
-from pyromf.acquisition.feasibility import expected_usefulness
-from pyromf.acquisition.rules import sevr
-from pyromf.errors import InputError, whole
+from pyromf.core.errors import InputError, whole
+from pyromf.core.space import Point, numbered
 from pyromf.feasible.region import FeasibleRegion
 from pyromf.models.ar1 import AR1
 from pyromf.models.base import Model
 from pyromf.models.gp import GP
-from pyromf.models.lgmf import LGMF
+from pyromf.models.lgmf.model import LGMF
 from pyromf.posterior.posterior import Posterior
-from pyromf.space import Point, numbered
+from pyromf.runners.runner import on_array
+from pyromf.search.criteria import log_pof
+from pyromf.search.feasibility import expected_usefulness
+from pyromf.search.rules import sevr
 from pyromf.study import initial as start
 from pyromf.study.planner import Planner
 from pyromf.study.problem import Problem
-from pyromf.study.runner import on_array
 from pyromf.study.study import Study
 from pyromf.study.trial import Trial
 

@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyromf import designs
-from pyromf.acquisition.criteria import log_below
-from pyromf.arrays import points
-from pyromf.errors import InputError, whole
-from pyromf.handlers import generator_for
+from pyromf.core import designs
+from pyromf.core.arrays import points
+from pyromf.core.errors import InputError, whole
+from pyromf.core.handlers import generator_for
+from pyromf.core.space import Log
 from pyromf.posterior.posterior import Posterior
 from pyromf.risk.measures import check_level
 from pyromf.risk.variables import Variables
-from pyromf.space import Log
+from pyromf.search.criteria import log_below
 
 if TYPE_CHECKING:
     import pandas as pd

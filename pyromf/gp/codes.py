@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyromf import limits
-from pyromf.data import Data
-from pyromf.errors import InputError, unknown
+from pyromf.core import limits
+from pyromf.core.data import Data
+from pyromf.core.errors import InputError, unknown
 
 Edge = tuple[int, int]
 """A source's channel, then the channel of the code that it feeds."""

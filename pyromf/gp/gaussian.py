@@ -94,7 +94,7 @@ class _LogDensity(torch.autograd.Function):
         return -upstream[..., None] * weights[..., 0], slope * (-0.5 * upstream[..., None, None])
 
 
-class Gaussian(TorchDistribution):
+class MultivariateNormal(TorchDistribution):
     """A multivariate normal that factorises only when asked, with a hand-written gradient."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
@@ -112,9 +112,9 @@ class Gaussian(TorchDistribution):
     def mean(self) -> Tensor:
         return self.loc.expand(self.shape())
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "Gaussian":
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "MultivariateNormal":
         loc = self.loc.expand(*batch_shape, *self.event_shape)
-        return Gaussian(loc, self.covariance_matrix, self.device)
+        return MultivariateNormal(loc, self.covariance_matrix, self.device)
 
     def log_prob(self, value: Tensor) -> Tensor:
         residual, covariance = value - self.loc, self.covariance_matrix

@@ -12,7 +12,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyromf.errors import unknown
+from pyromf.core.errors import unknown
 from pyromf.gp.priors import Parameter, log_normal
 
 POWER_EXPONENTIAL = "power_exponential"

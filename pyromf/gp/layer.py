@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from pyromf.gp import gaussian, kernels
-from pyromf.gp.gaussian import Gaussian, with_noise
+from pyromf.gp.gaussian import MultivariateNormal, with_noise
 from pyromf.gp.trends import Latent
 
 _INDUCING_JITTER = 1e-9  # as a share of the prior variance
@@ -104,7 +104,7 @@ class Layer:
         """The distribution of the runs, with the function integrated out."""
         assert self.runs
         mean = torch.zeros_like(self.runs.y) + self.mean(self.runs.x)
-        return Gaussian(mean, self._covariance[..., : self._count, : self._count])
+        return MultivariateNormal(mean, self._covariance[..., : self._count, : self._count])
 
     def held_out(self) -> tuple[Tensor, Tensor]:
         """Each run less its mean given the layer's other runs, and its variance given them."""

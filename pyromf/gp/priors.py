@@ -15,9 +15,9 @@ from pyro import poutine
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to, constraints
 
-from pyromf.arrays import numbers
-from pyromf.errors import InputError, unknown
-from pyromf.handlers import Rename, isolated, per_draw
+from pyromf.core.arrays import numbers
+from pyromf.core.errors import InputError, unknown
+from pyromf.core.handlers import Rename, isolated, per_draw
 
 Index = tuple[int | slice, ...]
 

@@ -15,8 +15,8 @@ from operator import add
 import torch
 from torch import Tensor
 
-from pyromf.data import Data
-from pyromf.gp.gaussian import Gaussian, with_noise
+from pyromf.core.data import Data
+from pyromf.gp.gaussian import MultivariateNormal, with_noise
 from pyromf.gp.trends import Latent
 
 
@@ -97,11 +97,13 @@ class Process:
             blocks.append(torch.nn.functional.pad(block, (start, 0, start, 0)) if start else block)
         return reduce(add, blocks)
 
-    def marginal(self, data: Data) -> Gaussian:
+    def marginal(self, data: Data) -> MultivariateNormal:
         """The distribution of the observations, with the latent processes integrated out."""
         rows = Rows.of(data)
         noise = self.noise_variance(rows.x, rows.channel)
         if rows.noise is not None:
             noise = torch.where(rows.noise.isnan(), noise, rows.noise.square())
         covariance = self.covariance(rows.x, rows.channel, rows.starts)
-        return Gaussian(self.mean(rows.x, rows.channel), with_noise(covariance, noise), data.device)
+        return MultivariateNormal(
+            self.mean(rows.x, rows.channel), with_noise(covariance, noise), data.device
+        )

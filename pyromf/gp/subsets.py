@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from pyromf.data import Data
+from pyromf.core.data import Data
 
 FITTED = 400
 """The observations from which the parameters are inferred, until a twentieth of all is more."""

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyromf.data import Data
-from pyromf.errors import InputError, unknown
+from pyromf.core.data import Data
+from pyromf.core.errors import InputError, unknown
+from pyromf.core.handlers import Rename, isolated, per_draw
 from pyromf.gp.kernels import Covariance
-from pyromf.handlers import Rename, isolated, per_draw
 
 DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 Trend = str | Callable[[Tensor], Tensor] | None

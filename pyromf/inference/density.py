@@ -11,8 +11,8 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import biject_to
 
-from pyromf.errors import InputError
-from pyromf.handlers import (
+from pyromf.core.errors import InputError
+from pyromf.core.handlers import (
     Replay,
     Values,
     is_deterministic,

@@ -12,17 +12,17 @@ from pyro import poutine
 from pyro.infer import SVI, Trace_ELBO, autoguide
 from torch import Tensor
 
-from pyromf.errors import FitError
-from pyromf.handlers import is_latent, recorded, stacked
+from pyromf.core.errors import FitError
+from pyromf.core.handlers import is_latent, recorded, stacked
 from pyromf.inference.density import Density
-from pyromf.inference.laplace import Ellipsoid, laplace
+from pyromf.inference.laplace import Gaussian, laplace
 from pyromf.inference.result import Inference, Options
 from pyromf.inference.svi import DRAWS, deferred_weights
 
 _NAMED = {"mean_field": autoguide.AutoNormal, "low_rank": autoguide.AutoLowRankMultivariateNormal}
 
 
-def full_rank_guide(density: Density, start: Ellipsoid, name: str) -> None:
+def full_rank_guide(density: Density, start: Gaussian, name: str) -> None:
     """A Gaussian over all unconstrained latents. Its Pyro parameters are whitened by `start`."""
     loc = pyro.param(f"{name}.loc", lambda: torch.zeros_like(start.mean))
     tril = pyro.param(

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyromf.climb import climb
-from pyromf.errors import FitError
+from pyromf.core.bfgs import maximise
+from pyromf.core.errors import FitError
 from pyromf.inference.density import Density
 
 
 @dataclass(frozen=True)
-class Ellipsoid:
+class Gaussian:
     """The Gaussian of `mean + factor @ noise`, for standard normal noise."""
 
     mean: Tensor
@@ -40,7 +40,9 @@ def mode(density: Density, tolerance: float, margin: float = 0.0) -> Tensor:
     best = [pool[density.values(pool).topk(count).indices] for count, pool in pools]
     starts = torch.cat([torch.zeros(1, density.size), *best])
     steps = 200 + 2 * density.size
-    ends, values = climb(density.gradients, starts, steps=steps, tolerance=tolerance, reach=1.0)
+    ends, values = maximise(
+        density.gradients, starts, steps=steps, tolerance=tolerance, max_step=1.0
+    )
     if not values.max().isfinite():
         raise FitError(
             "The model's density is not finite anywhere that was tried. Check that the priors "
@@ -50,7 +52,7 @@ def mode(density: Density, tolerance: float, margin: float = 0.0) -> Tensor:
     return ends[values.argmax()]
 
 
-def laplace(density: Density, tolerance: float = 1e-2) -> Ellipsoid:
+def laplace(density: Density, tolerance: float = 1e-2) -> Gaussian:
     """Curvature comes from one batch of gradients, by finite differences."""
     # A peak in the prior's tail is narrow where the prior is wide, so holds less than it seems to.
     center = mode(density, tolerance, margin=2.0)
@@ -63,4 +65,4 @@ def laplace(density: Density, tolerance: float = 1e-2) -> Ellipsoid:
     factor = vectors * values.abs().clamp(min=0.5).rsqrt() @ vectors.mT
     # The climb stops near the peak, where rounding takes it. A short Newton step settles that.
     step = factor @ slopes[0]
-    return Ellipsoid(center + factor @ step if step.norm() < 0.3 else center, factor)
+    return Gaussian(center + factor @ step if step.norm() < 0.3 else center, factor)

@@ -9,7 +9,7 @@ from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
 
 from pyromf.inference.density import Density
-from pyromf.inference.laplace import Ellipsoid, laplace
+from pyromf.inference.laplace import Gaussian, laplace
 from pyromf.inference.result import Inference, Options
 
 _DIVERGENCE = 1000.0  # the energy error at which Stan and Pyro call a path divergent
@@ -18,7 +18,7 @@ _MOST_LEAPS = 48
 _WINDOWS = (0.15, 0.25, 0.35, 0.25)  # shares of the warm-up; the last tunes the step alone
 
 
-def _starts(density: Density, frame: Ellipsoid, chains: int) -> Tensor:
+def _starts(density: Density, frame: Gaussian, chains: int) -> Tensor:
     """Whitened points spread like the Laplace fit, less those where the density has collapsed."""
     pool = torch.randn(2 * chains, density.size)
     return pool[density.values(frame(pool)).topk(chains).indices]

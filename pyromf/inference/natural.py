@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from pyromf.errors import FitError
+from pyromf.core.errors import FitError
 from pyromf.gp.gaussian import diagonal
 from pyromf.inference.density import Density
-from pyromf.inference.laplace import Ellipsoid
+from pyromf.inference.laplace import Gaussian
 from pyromf.inference.result import Inference
 from pyromf.inference.svi import balanced_normal, deferred_weights
 
@@ -24,7 +24,7 @@ _WINDOW = 20  # steps whose median ELBO shows how training is going
 
 
 @dataclass(frozen=True)
-class Blocks:
+class BlockGaussian:
     """A Gaussian over a density's z. Latents outside every block are independent.
 
     Attributes:
@@ -42,7 +42,7 @@ class Blocks:
     @classmethod
     def over(
         cls, density: Density, sites: Sequence[str], std: float, start: Mapping[str, float] = {}
-    ) -> "Blocks":
+    ) -> "BlockGaussian":
         """A block along the last axis of each of `sites`, which must be equally long.
 
         Every latent has the given `std`, and starts `start[site]` from its prior median. Both
@@ -58,7 +58,7 @@ class Blocks:
         return cls(mean, index, factors, log_scale)
 
     @classmethod
-    def whole(cls, guide: Ellipsoid) -> "Blocks":
+    def whole(cls, guide: Gaussian) -> "BlockGaussian":
         """One block that holds every latent."""
         index = torch.arange(len(guide.mean))[None]
         return cls(guide.mean, index, guide.factor[None], torch.zeros_like(guide.mean))
@@ -73,8 +73,8 @@ class Blocks:
         volume = self.log_scale.sum() + torch.linalg.slogdet(self.factors)[1].sum()
         return -0.5 * (noise.square() + math.log(2 * math.pi)).sum(-1) - volume
 
-    def dense(self) -> Ellipsoid:
-        return Ellipsoid(self.mean, (self(torch.eye(len(self.mean))) - self.mean).mT)
+    def dense(self) -> Gaussian:
+        return Gaussian(self.mean, (self(torch.eye(len(self.mean))) - self.mean).mT)
 
     def inference(self, density: Density, count: int, elbo: Tensor, state: object) -> Inference:
         """`count` draws."""
@@ -116,12 +116,12 @@ def _within(matrices: Tensor, limit: float) -> Tensor:
 
 def ascend(
     density: Density,
-    guide: Blocks,
+    guide: BlockGaussian,
     steps: int,
     pairs: int,
     free: Sequence[Tensor] = (),
     pace: float = 1.0,
-) -> tuple[Blocks, Tensor]:
+) -> tuple[BlockGaussian, Tensor]:
     """Raise the ELBO. Returns the guide, and the ELBO at each step.
 
     A step that meets a density that is not finite is taken back, and later ones are smaller. So
@@ -141,7 +141,7 @@ def ascend(
     trace: list[Tensor] = []
     peak, kept, retreats = -math.inf, (0, *good), 0
     while len(trace) < steps:
-        guide = Blocks(mean, index, factors, log_scale)
+        guide = BlockGaussian(mean, index, factors, log_scale)
         half = torch.randn(pairs, density.size)
         noise = torch.cat([half, -half])
         values, slopes, pulls = _gradients(density, guide(noise), free)
@@ -172,7 +172,7 @@ def ascend(
                 del trace[kept[0] :]
                 adam.restore(kept[2])
                 factors, pace, retreats = kept[1], 0.5 * pace, retreats + 1
-    return Blocks(mean, index, factors, log_scale), torch.stack(trace)
+    return BlockGaussian(mean, index, factors, log_scale), torch.stack(trace)
 
 
 def _gradients(

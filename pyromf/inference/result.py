@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyromf.errors import InputError, unknown, whole
-from pyromf.handlers import Values
+from pyromf.core.errors import InputError, unknown, whole
+from pyromf.core.handlers import Values
 
 METHODS = ("svi", "map", "nuts", "hmc")
 GUIDES = ("full_rank", "mean_field", "low_rank")

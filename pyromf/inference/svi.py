@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from pyromf.errors import FitError
-from pyromf.handlers import isolated
+from pyromf.core.errors import FitError
+from pyromf.core.handlers import isolated
 from pyromf.inference.density import Density
-from pyromf.inference.laplace import Ellipsoid, laplace
+from pyromf.inference.laplace import Gaussian, laplace
 from pyromf.inference.result import Inference, Options
 
 DRAWS = 512
@@ -23,14 +23,14 @@ def balanced_normal(count: int, size: int) -> Tensor:
     return torch.special.ndtri(engine.draw(count, dtype=torch.float64).clamp(1e-9, 1 - 1e-9))
 
 
-def _log_guide(guide: Ellipsoid, noise: Tensor) -> Tensor:
+def _log_guide(guide: Gaussian, noise: Tensor) -> Tensor:
     constant = noise.shape[-1] * math.log(2 * math.pi)
     return -0.5 * (noise.square().sum(-1) + constant) - torch.linalg.slogdet(guide.factor)[1]
 
 
 def _step(
-    density: Density, guide: Ellipsoid, pairs: int, rate: float
-) -> tuple[Ellipsoid, Tensor, bool]:
+    density: Density, guide: Gaussian, pairs: int, rate: float
+) -> tuple[Gaussian, Tensor, bool]:
     """One natural-gradient step on the ELBO. Returns the guide, the ELBO and "it has settled".
 
     In the guide's whitened coordinates, Stein's lemma turns gradients at antithetic particles
@@ -43,7 +43,7 @@ def _step(
     values, slopes = density.gradients(guide(noise))
     good = values.isfinite()
     if not good.any():
-        return Ellipsoid(guide.mean, guide.factor / 4), values[0], False
+        return Gaussian(guide.mean, guide.factor / 4), values[0], False
     # A particle where the density fails counts as a push back toward the mean.
     excess = torch.where(good[:, None], slopes @ guide.factor + noise, -4 * noise)
     norms = excess.norm(dim=1, keepdim=True)
@@ -56,10 +56,10 @@ def _step(
     factor = guide.factor @ root
     mean = guide.mean + factor @ move * min(1.0, 2.0 / max(distance, 1e-300))
     elbo = (values - _log_guide(guide, noise))[good].mean()
-    return Ellipsoid(mean, factor), elbo, distance < 1 + 0.1 * math.sqrt(density.size)
+    return Gaussian(mean, factor), elbo, distance < 1 + 0.1 * math.sqrt(density.size)
 
 
-def full_rank(density: Density, options: Options, start: Ellipsoid | None) -> Inference:
+def full_rank(density: Density, options: Options, start: Gaussian | None) -> Inference:
     """Fit the guide. `start` is an earlier fit's state, in unstandardised coordinates."""
     draws = options.draws or DRAWS
     if start is None or len(start.mean) != density.size:
@@ -67,7 +67,7 @@ def full_rank(density: Density, options: Options, start: Ellipsoid | None) -> In
         guide, steps = laplace(density), options.steps or min(16, 4 + draws // 32)
     else:
         mean, factor = (start.mean - density.loc) / density.scale, start.factor
-        guide, steps = Ellipsoid(mean, factor / density.scale[:, None]), options.steps or 3
+        guide, steps = Gaussian(mean, factor / density.scale[:, None]), options.steps or 3
     pairs = max(16 if density.observations <= 48 else 8, density.size // 3)
     trace: list[Tensor] = []
     settled = 0
@@ -80,7 +80,7 @@ def full_rank(density: Density, options: Options, start: Ellipsoid | None) -> In
         raise FitError('SVI found no finite density near the mode. Try method="map".')
     noise = balanced_normal(draws, density.size)
     z = guide(noise)
-    state = Ellipsoid(
+    state = Gaussian(
         density.loc + density.scale * guide.mean, density.scale[:, None] * guide.factor
     )
     weigh = deferred_weights(density, z, _log_guide(guide, noise))

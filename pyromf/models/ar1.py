@@ -7,13 +7,13 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyromf.data import Data
-from pyromf.errors import InputError, unknown
+from pyromf.core.data import Data
+from pyromf.core.errors import InputError, unknown
+from pyromf.core.handlers import Values
 from pyromf.gp.priors import Parameter
 from pyromf.gp.process import Process
 from pyromf.gp.trends import Latent, Trend, check_trend, polynomial, with_trend
-from pyromf.handlers import Values
-from pyromf.models.shallow import Shallow, noise_parameter, trend_parameter
+from pyromf.models.shallow.model import Shallow, noise_parameter, trend_parameter
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

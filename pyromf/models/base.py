@@ -12,17 +12,17 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import torch
 from pyro import poutine
 
-from pyromf.data import Data
-from pyromf.errors import InferenceWarning, InputError, whole
+from pyromf.core.data import Data
+from pyromf.core.errors import InferenceWarning, InputError, whole
+from pyromf.core.handlers import Rename, Values, isolated, recorded, stacked
 from pyromf.gp.priors import Parameter, Prior, resolve
-from pyromf.handlers import Rename, Values, isolated, recorded, stacked
 from pyromf.inference import infer
 from pyromf.inference.density import Density
 from pyromf.inference.guides import full_rank_guide, with_guide
-from pyromf.inference.laplace import Ellipsoid, laplace
+from pyromf.inference.laplace import Gaussian, laplace
 from pyromf.inference.result import Inference, Options, merge, scoped
+from pyromf.models.pointwise import Pointwise
 from pyromf.posterior.conditional import Conditional, PerOutput
-from pyromf.posterior.pointwise import Pointwise
 from pyromf.posterior.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ class Model:
     def guide(self, data: Data) -> None:
         """The Pyro guide that `fit` optimises: a full-rank Gaussian, first at the Laplace fit."""
 
-        def start() -> tuple[Density, Ellipsoid | None]:
+        def start() -> tuple[Density, Gaussian | None]:
             with isolated(0):
                 density = self._density(data)
                 return density, laplace(density) if density.size else None

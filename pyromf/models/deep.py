@@ -10,22 +10,22 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyromf.data import Data
-from pyromf.errors import InputError
+from pyromf.core.data import Data
+from pyromf.core.errors import InputError
+from pyromf.core.handlers import Values
 from pyromf.gp.kernels import POWER_EXPONENTIAL
 from pyromf.gp.layer import Runs
-from pyromf.gp.network import Base, Network, base_samples
 from pyromf.gp.priors import Parameter, log_normal
-from pyromf.handlers import Values
 from pyromf.inference.density import Density
 from pyromf.models.base import per_output
-from pyromf.models.kernelled import Kernelled
+from pyromf.models.kernel_model import KernelModel
+from pyromf.models.mfdgp.network import Base, Network, base_samples
+from pyromf.models.mfdgp.prediction import COPIES, LayeredConditional, Pooled
 from pyromf.posterior.conditional import Conditional
-from pyromf.posterior.layered import COPIES, Layered, Pooled
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Deep(Kernelled):
+class Deep(KernelModel):
     """A model made of layers. It defines `declare` and `_network`.
 
     Each observed layer is integrated out given its inputs. So the latents are the declared
@@ -89,7 +89,7 @@ class Deep(Kernelled):
             copies = {site: each.expand(COPIES, *each.shape[1:]) for site, each in theta.items()}
             return Pooled(self._condition(data, copies))
         shared = {site: each[0] for site, each in theta.items() if site.startswith("_inducing")}
-        return Layered(self._network(data, theta | shared, base_samples(count)), data)
+        return LayeredConditional(self._network(data, theta | shared, base_samples(count)), data)
 
 
 def runs_at(data: Data, level: int, inputs: Tensor, noise: Tensor) -> Runs:

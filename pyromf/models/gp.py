@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from pyromf.data import Data
+from pyromf.core.data import Data
+from pyromf.core.handlers import Values
 from pyromf.gp.priors import Parameter
 from pyromf.gp.process import Process
 from pyromf.gp.trends import Trend, check_trend, with_trend
-from pyromf.handlers import Values
-from pyromf.models.shallow import Shallow, noise_parameter, trend_parameter
+from pyromf.models.shallow.model import Shallow, noise_parameter, trend_parameter
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

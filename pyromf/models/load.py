@@ -3,7 +3,7 @@
 from os import PathLike
 
 import pyromf
-from pyromf.errors import InputError, unknown
+from pyromf.core.errors import InputError, unknown
 from pyromf.models import BUILT_IN
 from pyromf.models.base import Model
 from pyromf.posterior import store

@@ -10,20 +10,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyromf.data import Data
+from pyromf.core.data import Data
+from pyromf.core.handlers import Values
 from pyromf.gp.kernels import correlation
 from pyromf.gp.layer import Inducing, Layer, stationary
-from pyromf.gp.network import Base, Network, Units
 from pyromf.gp.priors import Parameter, log_normal
 from pyromf.gp.trends import Latent
-from pyromf.handlers import Values
 from pyromf.inference import infer
 from pyromf.inference.density import Density
 from pyromf.inference.result import Inference, Options
-from pyromf.inference.staged import Start, staged
 from pyromf.inference.svi import full_rank
+from pyromf.inference.warm_start import Start, staged
 from pyromf.models.deep import Deep, by_input, of_level, runs_at
-from pyromf.models.shallow import noise_parameter, trend_parameter
+from pyromf.models.mfdgp.network import Base, Network, Units
+from pyromf.models.shallow.model import noise_parameter, trend_parameter
 
 _SMOOTH = "squared_exponential"
 

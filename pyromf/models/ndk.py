@@ -12,10 +12,10 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyromf.data import Data
+from pyromf.core.data import Data
+from pyromf.core.handlers import Values
 from pyromf.gp.priors import Parameter, log_normal
 from pyromf.gp.process import Process
-from pyromf.handlers import Values
 from pyromf.models.base import per_output
 from pyromf.models.gp import GP
 

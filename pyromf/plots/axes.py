@@ -5,7 +5,7 @@ from numbers import Integral
 
 from matplotlib.axes import Axes
 
-from pyromf.errors import InputError, unknown
+from pyromf.core.errors import InputError, unknown
 
 _SOURCES = {
     "Posterior": "model.fit(x, y) or study.fit()",

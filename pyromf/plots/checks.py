@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import stats
 
-from pyromf.errors import unknown
+from pyromf.core.errors import unknown
 from pyromf.plots.axes import axes, expect, pick, text
 from pyromf.plots.fit import of_output
 from pyromf.posterior.export import columns

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 
-from pyromf.errors import InputError
+from pyromf.core.errors import InputError
 from pyromf.plots.axes import axes, expect, pick, text
 from pyromf.plots.fit import At, _grid
 from pyromf.posterior.posterior import Posterior

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from pyromf.errors import InputError, unknown
+from pyromf.core.errors import InputError, unknown
 from pyromf.plots.axes import axes, expect, pick, text
 from pyromf.posterior.posterior import Posterior
 from pyromf.posterior.sensitivity import sobol_indices

@@ -8,10 +8,10 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from pyromf.acquisition.boxes import undominated
-from pyromf.errors import InputError
+from pyromf.core.errors import InputError
 from pyromf.plots.axes import axes, expect, pick, text
 from pyromf.posterior.posterior import Posterior
+from pyromf.search.boxes import undominated
 from pyromf.study import results
 from pyromf.study.study import Study
 from pyromf.study.trial import Trial

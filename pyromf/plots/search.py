@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from pyromf.errors import InputError
+from pyromf.core.errors import InputError
 from pyromf.plots.axes import axes, expect, text
 from pyromf.study.study import Study
 

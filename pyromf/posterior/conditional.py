@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from pyromf.data import Data
+from pyromf.core.data import Data
 from pyromf.posterior.mixture import Mixture, log_normal_density
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyromf.data import Data
-from pyromf.errors import MissingCodeError
-from pyromf.handlers import Values, generator_for
+from pyromf.core.data import Data
+from pyromf.core.errors import MissingCodeError
+from pyromf.core.handlers import Values, generator_for
 from pyromf.posterior.loo import held_out
 
 if TYPE_CHECKING:

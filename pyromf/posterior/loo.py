@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyromf.errors import InputError
+from pyromf.core.errors import InputError
 from pyromf.gp.subsets import FITTED
 from pyromf.inference.diagnostics import PARETO_LIMIT, smooth_weights
 from pyromf.posterior.conditional import HeldOut

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyromf.data import Data
-from pyromf.errors import InputError, whole
+from pyromf.core.data import Data
+from pyromf.core.errors import InputError, whole
+from pyromf.core.handlers import generator_for
 from pyromf.gp.subsets import INDUCING
-from pyromf.handlers import generator_for
 from pyromf.inference.diagnostics import Diagnostics, diagnose
 from pyromf.inference.result import Inference, Options, scoped
 from pyromf.posterior import export, loo, store

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyromf.arrays import matrix
-from pyromf.errors import InputError
+from pyromf.core.arrays import matrix
+from pyromf.core.errors import InputError
 from pyromf.posterior.mixture import Mixture
 
 Chunks = Callable[[], Iterator[tuple[slice, Mixture]]]

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from pyromf import designs
-from pyromf.handlers import generator_for
+from pyromf.core import designs
+from pyromf.core.handlers import generator_for
 from pyromf.posterior.posterior import Posterior
 
 _JOINT_POINTS = 1200

@@ -16,9 +16,9 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from pyromf import limits
-from pyromf.data import Data
-from pyromf.errors import InputError, MissingCodeError
+from pyromf.core import limits
+from pyromf.core.data import Data
+from pyromf.core.errors import InputError, MissingCodeError
 from pyromf.inference.result import Inference, Options
 
 if TYPE_CHECKING:

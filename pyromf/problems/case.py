@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyromf.errors import InputError
+from pyromf.core.errors import InputError
 
 Function = Callable[[ArrayLike], np.ndarray]
 

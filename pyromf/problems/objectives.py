@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyromf.designs import check_bounds
+from pyromf.core.designs import check_bounds
 from pyromf.problems.case import Case, points
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from pyromf.errors import InputError, unknown
+from pyromf.core.errors import InputError, unknown
 from pyromf.problems.case import points
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyromf.designs import latin_hypercube
-from pyromf.errors import FitError, InputError, require, unknown, whole
+from pyromf.core.designs import latin_hypercube
+from pyromf.core.errors import FitError, InputError, require, unknown, whole
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

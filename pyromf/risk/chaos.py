@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pyromf.arrays import matrix, points
-from pyromf.errors import InputError, whole
+from pyromf.core.arrays import matrix, points
+from pyromf.core.errors import InputError, whole
 from pyromf.risk import measures
 from pyromf.risk.variables import Variables
 

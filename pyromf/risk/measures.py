@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pyromf.arrays import matrix
-from pyromf.errors import InputError
+from pyromf.core.arrays import matrix
+from pyromf.core.errors import InputError
 
 
 def check_level(level: Any) -> float:

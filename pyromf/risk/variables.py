@@ -9,8 +9,8 @@ import numpy as np
 from numpy.polynomial import hermite_e, legendre
 from scipy import special
 
-from pyromf import designs
-from pyromf.errors import InputError, whole
+from pyromf.core import designs
+from pyromf.core.errors import InputError, whole
 
 _VIRTUAL = 2**16
 _EDGE = 1e-16

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from pyromf.errors import InputError
-from pyromf.space import is_number
+from pyromf.core.errors import InputError
+from pyromf.core.space import is_number
 from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial, total
 

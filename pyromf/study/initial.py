@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from pyromf import designs
-from pyromf.errors import InputError, whole
-from pyromf.space import Point, distinct
+from pyromf.core import designs
+from pyromf.core.errors import InputError, whole
+from pyromf.core.space import Point, distinct
 from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial, total
 

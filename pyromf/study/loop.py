@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from tqdm.auto import tqdm
 
-from pyromf.errors import InputError
-from pyromf.space import is_number
+from pyromf.core.errors import InputError
+from pyromf.core.space import is_number
+from pyromf.runners.command import Command
+from pyromf.runners.runner import Outcome, Simulator, runner_for
 from pyromf.study import costs, initial, results
-from pyromf.study.command import Command
 from pyromf.study.problem import Problem
-from pyromf.study.runner import Outcome, Simulator, runner_for
 from pyromf.study.trial import Trial, total
 
 if TYPE_CHECKING:

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyromf.errors import InputError, whole
-from pyromf.space import numbered
+from pyromf.core.errors import InputError, whole
+from pyromf.core.space import numbered
+from pyromf.runners.runner import on_array
 from pyromf.study import results
 from pyromf.study.problem import Problem
-from pyromf.study.runner import on_array
 from pyromf.study.study import Study
 
 if TYPE_CHECKING:

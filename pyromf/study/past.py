@@ -4,11 +4,11 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from pyromf.errors import InputError, unknown
+from pyromf.core.errors import InputError, unknown
+from pyromf.core.tables.runs import read_points
 from pyromf.study import results
 from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial
-from pyromf.tables.runs import read_points
 
 
 def trials(problem: Problem, runs: Any, fidelity: str | None, **options: Any) -> list[Trial]:

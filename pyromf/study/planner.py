@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyromf.acquisition.predictive import Criterion
-from pyromf.acquisition.search import Goal, Rule, Search, Visited
-from pyromf.data import Data
-from pyromf.errors import InputError
+from pyromf.core.data import Data
+from pyromf.core.errors import InputError
+from pyromf.core.space import Point
 from pyromf.inference.result import Options
 from pyromf.models.base import Model
 from pyromf.posterior.posterior import Posterior
-from pyromf.space import Point
+from pyromf.search.decision import Goal, Rule, Search, Visited
+from pyromf.search.predictive import Criterion
 from pyromf.study.costs import expected
 from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial

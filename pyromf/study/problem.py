@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyromf.acquisition.optimise import Domain
-from pyromf.acquisition.search import Goal
-from pyromf.arrays import numbers
-from pyromf.errors import InputError, unknown
-from pyromf.formula import Formula
-from pyromf.space import Point, Space, distinct, is_number
+from pyromf.core.arrays import numbers
+from pyromf.core.errors import InputError, unknown
+from pyromf.core.formula import Formula
+from pyromf.core.space import Point, Space, distinct, is_number
+from pyromf.search.decision import Goal
+from pyromf.search.optimise import Domain
 from pyromf.study.trial import Trial, total
 
 if TYPE_CHECKING:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from pyromf import limits
-from pyromf.acquisition.boxes import infer_reference, undominated
-from pyromf.acquisition.search import Goal
-from pyromf.errors import InputError
+from pyromf.core import limits
+from pyromf.core.errors import InputError
+from pyromf.search.boxes import infer_reference, undominated
+from pyromf.search.decision import Goal
 from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial, total
 

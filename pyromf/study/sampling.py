@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from pyromf.errors import InputError, unknown, whole
+from pyromf.core.errors import InputError, unknown, whole
+from pyromf.core.space import Point
 from pyromf.risk import chaos
 from pyromf.risk.measures import check_level
 from pyromf.risk.variables import Variables
-from pyromf.space import Point
-from pyromf.study.command import RunFailed
-from pyromf.study.runner import Simulator, call
+from pyromf.runners.command import RunFailed
+from pyromf.runners.runner import Simulator, call
 from pyromf.study.trial import Trial
 
 _PLAIN, _TAILS = ("mean", "std", "variance"), ("quantile", "superquantile")

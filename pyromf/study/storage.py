@@ -17,7 +17,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
-from pyromf.errors import InputError
+from pyromf.core.errors import InputError
 from pyromf.study import owners
 from pyromf.study.trial import Trial
 

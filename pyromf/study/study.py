@@ -10,21 +10,21 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
-from pyromf.acquisition.names import criterion_for, rule_for
-from pyromf.acquisition.predictive import Criterion
-from pyromf.acquisition.search import Rule
-from pyromf.errors import InputError, whole
+from pyromf.core.errors import InputError, whole
+from pyromf.core.space import Point
 from pyromf.models.ar1 import AR1
 from pyromf.models.base import Model
 from pyromf.models.gp import GP
 from pyromf.posterior.posterior import Posterior
-from pyromf.space import Point
+from pyromf.runners.runner import Simulator
+from pyromf.search.decision import Rule
+from pyromf.search.names import criterion_for, rule_for
+from pyromf.search.predictive import Criterion
 from pyromf.study import costs, loop, past, results
 from pyromf.study import initial as start
 from pyromf.study.owners import this_process
 from pyromf.study.planner import Planner, check_model
 from pyromf.study.problem import Problem
-from pyromf.study.runner import Simulator
 from pyromf.study.storage import Storage
 from pyromf.study.trial import Trial, total
 

@@ -1,0 +1,1 @@
+"""Errors, limits, arrays, data, input spaces, designs, formulas and tables."""

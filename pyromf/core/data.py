@@ -1,0 +1,289 @@
+"""Training data: runs at one or more fidelities, checked once and held in the user's units."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
+from os import PathLike
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyromf.core import limits
+from pyromf.core.arrays import column_names, matrix, numbers, points
+from pyromf.core.designs import check_bounds
+from pyromf.core.errors import InputError, unknown
+
+T = TypeVar("T")
+
+
+class Data:
+    """Runs of a simulator.
+
+    Args:
+        x, y: Arrays or tables with a row for each run. For several fidelities, lists of them
+            from cheap to costly, or dicts by fidelity name. Where an output was not observed
+            in some run, mask it (`numpy.ma`).
+        noise: The standard deviation of y, where it is known: a number, an array with one for
+            each run, or a list of these by fidelity, with None for "learn it".
+        inputs, outputs, fidelities: Names. Tables and dicts bring their own.
+        bounds: The (low, high) of each input, if wider than the runs. Default priors use it.
+
+    Attributes:
+        xs, ys, noises: Float64 tensors for each fidelity: (n, inputs), then (n,) or
+            (n, outputs). NaN stands for an output not observed, or a noise not known.
+        x, y, noise, level: The same with all fidelities stacked, and each row's fidelity.
+        low, span: Each input's range. `ranges[level]` has the pair for each fidelity.
+        center, scale: The size of y, (fidelities,) or (fidelities, outputs).
+    """
+
+    device = torch.device("cpu")  # where covariances of these runs are factorised
+
+    def __init__(
+        self,
+        x: Any,
+        y: Any,
+        *,
+        noise: Any = None,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+        fidelities: Sequence[str] | None = None,
+        bounds: Any = None,
+    ) -> None:
+        if isinstance(x, Mapping):
+            fidelities = list(fidelities or x)
+            x, y = _in_order("x", x, fidelities), _in_order("y", y, fidelities)
+            if isinstance(noise, Mapping):
+                noise = _in_order("noise", dict.fromkeys(fidelities) | dict(noise), fidelities)
+        elif not by_fidelity(x, y):
+            x, y, noise = [x], [y], [noise]
+        if not isinstance(noise, list | tuple):
+            noise = [noise] * len(x)
+        if not 0 < len(x) == len(y) == len(noise):
+            raise InputError(
+                f"x has {len(x)} fidelities, y {len(y)} and noise {len(noise)}. "
+                "Give each one entry for each fidelity, from cheap to costly."
+            )
+        inputs, outputs = inputs or column_names(x[-1]), outputs or column_names(y[-1])
+        self.named = inputs is not None
+        tags = [""] if len(x) == 1 else [f"[{level}]" for level in range(len(x))]
+        runs = [_runs(*each, inputs, outputs) for each in zip(tags, x, y, noise, strict=True)]
+        xs, ys, noises = zip(*runs, strict=True)
+        if len({y.shape[1] for y in ys}) > 1:
+            raise InputError(
+                f"y has {[y.shape[1] for y in ys]} outputs by fidelity. Give each the same ones."
+            )
+        self.inputs = _names("inputs", inputs, xs[-1].shape[1], "x")
+        self.outputs = _names("outputs", outputs, ys[-1].shape[1], "y")
+        self.fidelities = _names("fidelities", fidelities, len(xs), "")
+        self.siblings: tuple[str, ...] = ()  # the other outputs, where this was split from them
+        self.bounds = None if bounds is None else check_bounds(bounds)
+        if self.bounds is not None and len(self.bounds) != len(self.inputs):
+            raise InputError(f"bounds needs a row for each of the {len(self.inputs)} inputs.")
+        self._hold(xs, ys, noises)
+        self._measure()
+
+    @classmethod
+    def read(cls, path: str | PathLike[str], **columns: Any) -> "Data":
+        """Runs from a CSV, TSV or xlsx table. Keywords are those of `pyromf.core.tables.read_runs`."""
+        from pyromf.core.tables import read_runs
+
+        return cls(**read_runs(path, **columns))
+
+    def _hold(self, xs: Sequence[Any], ys: Sequence[Any], noises: Sequence[Any]) -> None:
+        shape = () if len(self.outputs) == 1 else (len(self.outputs),)
+        self.xs = tuple(torch.as_tensor(x) for x in xs)
+        self.ys = tuple(torch.as_tensor(y).reshape(len(y), *shape) for y in ys)
+        self.noises = tuple(torch.as_tensor(s).reshape(len(s), *shape) for s in noises)
+        self.sizes = [len(x) for x in xs]
+        self.y, self.noise = torch.cat(self.ys), torch.cat(self.noises)
+        self.level = torch.repeat_interleave(torch.tensor(self.sizes))
+        self._cache: dict[str, tuple[object, Any]] = {}
+
+    def _measure(self) -> None:
+        self.ranges = [self._range(x.shape[1]) for x in self.xs]
+        self.low, self.span = self.ranges[-1]
+        self.center, self.scale = _sizes(self.ys)
+
+    def _range(self, width: int) -> tuple[Tensor, Tensor]:
+        rows = [x for x in self.xs if x.shape[1] == width]
+        if self.bounds is not None and len(self.bounds) == width:
+            rows.append(torch.as_tensor(self.bounds.T))
+        low, high = torch.cat(rows).aminmax(dim=0)
+        return low, _or_magnitude(high - low, low)
+
+    @property
+    def x(self) -> Tensor:
+        return self.cached("x", None, lambda: torch.cat(self.xs))
+
+    def cached(self, key: str, owner: object, build: Callable[[], T]) -> T:
+        """`build()`, kept for as long as the same `owner` asks. Models call this each step."""
+        if key not in self._cache or self._cache[key][0] is not owner:
+            self._cache[key] = owner, build()
+        return self._cache[key][1]
+
+    def level_of(self, fidelity: int | str | None) -> int:
+        """The index of a fidelity given by name or index. None is the target."""
+        count = len(self.fidelities)
+        if fidelity is None:
+            return count - 1
+        if isinstance(fidelity, Integral) and -count <= int(fidelity) < count:
+            return int(fidelity) % count
+        if fidelity not in self.fidelities:
+            raise unknown("fidelity", fidelity, self.fidelities)
+        return self.fidelities.index(str(fidelity))
+
+    def points(self, x: Any, level: int = -1) -> Tensor:
+        """`x` as checked points in the inputs of one fidelity."""
+        width = self.xs[level].shape[1]
+        named = self.named and width == len(self.inputs)
+        return torch.as_tensor(points(x, width, self.inputs if named else None))
+
+    def with_runs(
+        self, xs: Sequence[Tensor], ys: Sequence[Tensor], noises: Sequence[Tensor]
+    ) -> "Data":
+        """Other runs under the same names and scales, so that existing draws still apply."""
+        other = copy.copy(self)
+        other._hold(xs, ys, noises)
+        return other
+
+    def _on(self, device: str | torch.device) -> "Data":
+        """The same runs, with their covariances to be factorised on a torch device."""
+        other = self.with_runs(self.xs, self.ys, self.noises)
+        try:
+            other.device = torch.device(device)
+            torch.linalg.cholesky(torch.eye(1, dtype=torch.float64, device=other.device)).cpu()
+        except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+            raise InputError(
+                f"device={device!r} cannot run float64 algebra here "
+                f'({str(error).splitlines()[0]}). Use device="cpu".'
+            ) from None
+        return other
+
+    def extend(self, level: int, x: Tensor, y: Tensor) -> "Data":
+        """With more runs at one fidelity, free of noise, under the same names and scales."""
+        y = y.reshape(len(x), *self.y.shape[1:])
+        parts = [list(each) for each in (self.xs, self.ys, self.noises)]
+        for part, more in zip(parts, (x, y, torch.zeros_like(y)), strict=True):
+            part[level] = torch.cat([part[level], more])
+        return self.with_runs(*parts)
+
+    def select(self, keep: Tensor) -> "Data":
+        """The stacked rows where `keep` is true, under the same names and scales."""
+        masks = keep.split(self.sizes)
+        parts = (self.xs, self.ys, self.noises)
+        return self.with_runs(*([a[m] for a, m in zip(p, masks, strict=True)] for p in parts))
+
+    def without(self, row: int, output: int = 0) -> "Data":
+        """The data as it would be had one output of one stacked row never been observed."""
+        y = self.y.reshape(len(self.y), -1).clone()
+        y[row, output] = torch.nan
+        other = self.with_runs(self.xs, y.split(self.sizes), self.noises).select(~y.isnan().all(1))
+        other._measure()
+        return other
+
+    def output(self, index: int) -> "Data":
+        """One of several outputs, at the runs that observed it."""
+
+        def split() -> Data:
+            other = copy.copy(self)
+            other.outputs, other.siblings = (self.outputs[index],), self.outputs
+            other.center, other.scale = self.center[:, index], self.scale[:, index]
+            other._hold(self.xs, [y[:, index] for y in self.ys], [s[:, index] for s in self.noises])
+            return other.select(~other.y.isnan())
+
+        return self.cached(f"output {index}", None, split)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_cache": {}}
+
+    def __repr__(self) -> str:
+        runs = ", ".join(f"{k}: {n}" for k, n in zip(self.fidelities, self.sizes, strict=True))
+        return f"Data(inputs={list(self.inputs)}, outputs={list(self.outputs)}, runs={{{runs}}})"
+
+
+def by_fidelity(x: Any, y: Any) -> bool:
+    """Whether x and y list fidelities, as opposed to being nested lists of runs."""
+    if not (isinstance(x, list | tuple) and isinstance(y, list | tuple) and x and y):
+        return False
+    if not all(isinstance(each, list | tuple) or np.ndim(each) for each in (*x, *y)):
+        return False
+    if len({len(each) for each in x}) > 1:
+        return True
+    first = numbers(x[0], "x")
+    return first.ndim > 1 or len(y[0]) == len(first) >= max(len(x), 2)
+
+
+def _in_order(name: str, values: Any, fidelities: list[str]) -> list[Any]:
+    if not isinstance(values, Mapping) or set(values) != set(fidelities):
+        raise InputError(f"{name} must be a dict with the fidelities {fidelities}.")
+    return [values[fidelity] for fidelity in fidelities]
+
+
+def _names(kind: str, names: Sequence[str] | None, count: int, stem: str) -> tuple[str, ...]:
+    if names is None:
+        return ("y",) if (stem, count) == ("y", 1) else tuple(f"{stem}{i}" for i in range(count))
+    given = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if not len(given) == len(set(given)) == count:
+        raise InputError(f"{kind} needs {count} different names, not {list(given)}.")
+    return given
+
+
+def _runs(
+    tag: str, x: Any, y: Any, noise: Any, inputs: Any, outputs: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One fidelity's checked x, y and noise, each with two axes."""
+    own = column_names(x)
+    if own and inputs and len(own) < len(inputs):
+        inputs = own  # a cheap code may have fewer inputs
+    x, y = matrix(x, f"x{tag}", inputs), matrix(y, f"y{tag}", outputs)
+    if len(x) != len(y):
+        raise InputError(
+            f"x{tag} has {len(x)} rows but y{tag} has {len(y)}. Give one y for each x."
+        )
+    if not x.size or not y.size or np.isnan(y).all(0).any():
+        raise InputError(f"y{tag} has no runs. Each fidelity needs at least 1 run of each output.")
+    if np.isnan(x).any():
+        raise InputError(f"x{tag} has masked entries. Give every input a value.")
+    if (np.abs(y) > limits.OUTPUT).any():
+        raise InputError(
+            f"y{tag} passes {limits.OUTPUT:g} in row {np.nanargmax(np.abs(y)) // y.shape[1]} "
+            "(counted from 0). Remove that run if it failed, or else change the units of y."
+        )
+    if noise is None:
+        return x, y, np.full_like(y, np.nan)
+    noise = matrix(noise, f"noise{tag}")
+    if (noise < 0).any() or len(noise) not in (1, len(y)) or noise.shape[1] not in (1, y.shape[1]):
+        raise InputError(
+            f"noise{tag} must be a standard deviation of at least 0, or one for each of the "
+            f"{len(y)} runs."
+        )
+    return x, y, np.broadcast_to(noise, y.shape).copy()
+
+
+def _or_magnitude(spread: Tensor, value: Tensor) -> Tensor:
+    """`spread`, or where that is mere rounding, the size of `value`, or else 1."""
+    fallback = torch.where(value == 0, 1.0, value.abs())
+    return torch.where(spread > 1e-14 * value.abs(), spread, fallback)
+
+
+def _sizes(ys: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """Each fidelity's mean and spread.
+
+    A few runs can lie close together by chance, so the fidelity below counts as one more run.
+    Three runs or more cap what it lends, since a cheap code may work in other units.
+    """
+    centers: list[Tensor] = []
+    scales: list[Tensor] = []
+    for y in ys:
+        count, center = (~y.isnan()).sum(0), y.nanmean(0)
+        own = ((y - center).square().nansum(0) / (count - 1).clamp(min=1)).sqrt()
+        if scales:
+            below = scales[-1]
+            trusted = (count > 2) & (own > 1e-14 * center.abs())
+            lent = torch.where(trusted, below.minimum(5 * own), below)
+            own = (((count - 1) * own.square() + lent.square()) / count).sqrt()
+        centers.append(center)
+        scales.append(_or_magnitude(own, center))
+    return torch.stack(centers), torch.stack(scales)

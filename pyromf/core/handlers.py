@@ -1,0 +1,207 @@
+"""Pyro effect handlers: run a program at given values, for many draws at once, in isolation."""
+
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.distributions.util import scale_and_mask
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Distribution, biject_to
+from torch.utils._pytree import tree_map
+
+from pyromf.core.errors import whole
+
+Values = dict[str, Tensor]
+_active: ContextVar["Replay | None"] = ContextVar("replay", default=None)
+
+
+@contextmanager
+def isolated(seed: int | None) -> Iterator[None]:
+    """Run Pyro programs in float64 with a parameter store and generator of their own.
+
+    The user's store, generator, default dtype and validation switches are put back after.
+    """
+    generator = generator_for(seed)
+    switches = [
+        (Distribution, "_validate_args"),
+        (pyro.distributions.util, "_VALIDATION_ENABLED"),
+        (pyro.infer.util, "_VALIDATION_ENABLED"),
+        (pyro.poutine.util, "_VALIDATION_ENABLED"),
+    ]
+    before = [getattr(*switch) for switch in switches]
+    store = pyro.get_param_store()
+    contents = dict(vars(store))  # not `store.scope()`, which alters the tensors that it keeps
+    dtype, state = torch.get_default_dtype(), torch.get_rng_state()
+    try:
+        pyro.enable_validation(False)
+        torch.set_default_dtype(torch.float64)
+        torch.set_rng_state(generator.get_state())
+        store.clear()
+        with poutine.block(), torch.enable_grad():
+            yield
+    finally:
+        vars(store).update(contents)
+        torch.set_rng_state(state)
+        torch.set_default_dtype(dtype)
+        for switch, value in zip(switches, before, strict=True):
+            setattr(*switch, value)
+
+
+def generator_for(seed: int | None) -> torch.Generator:
+    """A private generator. With no seed, it differs at each call."""
+    generator = torch.Generator()
+    if seed is None:
+        generator.seed()
+    else:
+        generator.manual_seed(whole("seed", seed, 0) % 2**63)
+    return generator
+
+
+def is_deterministic(site: Mapping[str, Any]) -> bool:
+    return bool(site["infer"].get("_deterministic"))
+
+
+def is_latent(site: Mapping[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"] and not site_is_subsample(site)
+
+
+def recorded(trace: Any) -> Values:
+    """The values of a trace's latent and deterministic sites."""
+    sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
+    return {s["name"]: s["value"] for s in sites if is_latent(s) or is_deterministic(s)}
+
+
+def stacked(results: Sequence[Any]) -> Any:
+    """Like nests of tensors as one nest, with a new leading axis."""
+    return tree_map(lambda *parts: torch.stack(parts), *results)
+
+
+def unwrapped(fn: Distribution) -> Any:
+    """The elementwise distribution inside any `to_event`."""
+    while isinstance(fn, torch.distributions.Independent):
+        fn = fn.base_dist
+    return fn
+
+
+class Rename(Messenger):
+    """Rename a program's sample and parameter sites."""
+
+    def __init__(self, rename: Callable[[str], str]) -> None:
+        super().__init__()
+        self.rename = rename
+
+    def _pyro_sample(self, site: dict[str, Any]) -> None:
+        if not site_is_subsample(site):
+            site["name"] = self.rename(site["name"])
+
+    def _pyro_param(self, site: dict[str, Any]) -> None:
+        site["name"] = self.rename(site["name"])
+        site["args"] = (site["name"], *site["args"][1:])
+
+
+class Replay(Messenger):
+    """Give each latent site a value, and add up the log density. A lean `trace` and `replay`.
+
+    Args:
+        values: A tensor for each latent site, with `batch` draws on a leading axis.
+        unconstrained: Whether the values are on the real line. If so, each is mapped to its
+            site's support, and `log_prob` includes the Jacobian.
+        score: Whether to compute `log_prob`.
+        scored: Latent sites whose terms the caller adds itself.
+    """
+
+    def __init__(
+        self,
+        values: Values,
+        batch: int | None,
+        *,
+        unconstrained: bool = False,
+        score: bool = False,
+        scored: Container[str] = (),
+    ) -> None:
+        super().__init__()
+        self.values, self.batch = values, batch
+        self.unconstrained, self.score, self.scored = unconstrained, score, scored
+        self.recorded: Values = {}
+        self.observed: list[dict[str, Any]] = []
+        self.log_prob = torch.zeros((), dtype=torch.float64)
+
+    def __enter__(self) -> "Replay":
+        self._token = _active.set(self)
+        return super().__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        _active.reset(self._token)
+        super().__exit__(*error)
+
+    def _pyro_sample(self, site: dict[str, Any]) -> None:
+        if site_is_subsample(site):
+            return
+        name, fn = site["name"], site["fn"]
+        if is_deterministic(site):
+            self.recorded[name] = site["value"]
+            return
+        if site["is_observed"]:
+            self.observed.append(site)
+        else:
+            value = free = self.values[name]
+            if self.unconstrained and type(inner := unwrapped(fn)) is dist.LogNormal:
+                value, fn = free.exp(), inner.base_dist  # the common case, in fewer operations
+                site["value"] = self.recorded[name] = value
+                return self._add(site, fn, free)
+            if self.unconstrained and type(inner) is not dist.Normal:
+                transform = biject_to(fn.support)
+                value = transform(free)
+                if self.score:
+                    self._total(transform.log_abs_det_jacobian(free, value))
+            site["value"] = self.recorded[name] = value
+        self._add(site, fn, site["value"])
+
+    def _add(self, site: dict[str, Any], fn: Distribution, value: Tensor) -> None:
+        if self.score and site["name"] not in self.scored:
+            self._total(scale_and_mask(fn.log_prob(value), site["scale"], site["mask"]))
+
+    def _total(self, term: Tensor) -> None:
+        if self.batch is None:
+            term = term.sum()
+        elif term.ndim > 1:
+            term = term.flatten(1).sum(1)
+        self.log_prob = self.log_prob + term
+
+
+def map_draws(fn: Callable[[Values], Any], values: Values, batch: int) -> Any:
+    """`fn` on each draw of `values`, stacked. Vectorised where torch can, looped where not."""
+    if batch > 1 and values:
+        try:
+            return torch.vmap(fn)(values)
+        except (RuntimeError, ValueError):
+            pass  # control flow on values, say; a true error comes back in the loop
+    results = [fn({name: value[i] for name, value in values.items()}) for i in range(batch)]
+    return stacked(results)
+
+
+def per_draw(fn: Callable[..., Tensor], *args: Any) -> Tensor:
+    """Call a user's Pyro function, written for one draw, from a model that runs a batch."""
+    outer = _active.get()
+    if outer is None or outer.batch is None:
+        return fn(*args)
+
+    def one(values: Values) -> tuple[Tensor, Tensor, Values]:
+        inner = Replay(
+            values, None, unconstrained=outer.unconstrained, score=outer.score, scored=outer.scored
+        )
+        with poutine.block(), inner:
+            result = fn(*args)
+        return result, inner.log_prob, inner.recorded
+
+    result, log_prob, sites = map_draws(one, outer.values, outer.batch)
+    outer.log_prob = outer.log_prob + log_prob
+    outer.recorded.update(sites)
+    return result

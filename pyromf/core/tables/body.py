@@ -1,0 +1,115 @@
+"""The rows below a header: which are runs, and whether their cells are in the right columns."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+from pyromf.core.errors import InputError
+from pyromf.core.tables.cells import fold, is_numeric, readings, tidy
+from pyromf.core.tables.header import Header, filled
+
+_AGAIN = "the header again"
+_SUMMARIES = {"total", "totals", "sum", "mean", "average", "median", "grand total", "subtotal"}
+
+
+def runs(
+    header: Header, where: dict[str, int], numeric: Sequence[str], left_out: Mapping[str, list[int]]
+) -> Iterator[tuple[int, Sequence[Any]]]:
+    """Each run's row and its number. The numbers of other rows go in `left_out`, by reason."""
+    columns, first = [where[name] for name in numeric], True
+    widths = _Widths(header, max(where.values()))
+    for number, row in filled(header.sheet):
+        if number <= header.row:
+            continue
+        if reason := _not_a_run(row, where, columns, first):
+            if reason != _AGAIN and set(map(fold, where)) <= set(map(fold, row)):
+                raise InputError(
+                    f"Rows {header.row} and {number} both name the columns, but in different "
+                    "places. Keep one header."
+                )
+            left_out[reason].append(number)
+            continue
+        if header.sheet.delimiter:
+            _check_quotes(number, row, header)
+            widths.see(number, row)
+        first = False
+        yield number, row
+    widths.conclude()
+
+
+def _not_a_run(
+    row: Sequence[Any],
+    where: dict[str, int],
+    numeric: Sequence[int],
+    first: bool,
+) -> str | None:
+    """Why a row is part of the table's furniture, if it is."""
+    start, lead = next((i, text) for i, text in enumerate(map(tidy, row)) if text)
+    if lead[0].isdigit() and not first:
+        return None
+    textual = start in where.values() and start not in numeric
+    cells = {name: row[column] for name, column in where.items() if column < len(row)}
+    if len(cells) == len(where) and all(fold(cell) == fold(name) for name, cell in cells.items()):
+        return _AGAIN
+    if textual and any(map(tidy, row[start + 1 :])):
+        return None
+    if fold(lead).rstrip(":") in _SUMMARIES:
+        return "a summary"
+    if re.match(r"#+(\s|$)", lead) or (lead[0] == "#" and start in numeric and not readings(lead)):
+        return "a comment"
+    if len(where) > 1 and numeric and not any(map(is_numeric, row)):
+        alone = not any(map(tidy, row[start + 1 :]))
+        units = first and not any(re.match(r"[-+.]?\d", tidy(cell)) for cell in cells.values())
+        if alone or units:
+            return "text with no numbers"
+    return None
+
+
+def _check_quotes(number: int, row: Sequence[str], header: Header) -> None:
+    for column, cell in enumerate(row):
+        for line in cell.splitlines()[1:] if "\n" in cell or "\r" in cell else ():
+            parts = line.split(header.sheet.delimiter)
+            if len(parts) >= len(header.names) and any(map(is_numeric, parts)):
+                raise InputError(
+                    f"Row {number}, column {column + 1}: an open quote takes in the rows below. "
+                    "Close it, or remove it."
+                )
+
+
+class _Widths:
+    """Refuses a row of text that is too long or short, where that may have shifted a number."""
+
+    def __init__(self, header: Header, last_used: int) -> None:
+        self._delimiter, self._width = header.sheet.delimiter, len(header.names)
+        self._last_used = last_used
+        self._lengths: set[int] = set()
+        self._doubtful: dict[int, int] = {}  # by length, the first such row
+        self._fullest: Sequence[str] = ()
+
+    def see(self, number: int, row: Sequence[str]) -> None:
+        length, width = len(row), self._width
+        self._lengths.add(length)
+        if any(map(tidy, row[width:])) or (self._delimiter == " " and length != width):
+            raise self._error(number, length)
+        if self._last_used < length < width or (
+            length > width  # by empty cells, which is harmless unless a decimal comma made them
+            and self._delimiter == ","
+            and any(a.lstrip("+-").isdigit() and b.isdigit() for a, b in pairwise(row))
+        ):
+            self._doubtful.setdefault(length, number)
+        if length > len(self._fullest):
+            self._fullest = row
+
+    def conclude(self) -> None:
+        for length, number in self._doubtful.items():
+            lost = any(map(is_numeric, self._fullest[length : length + 1]))  # not a mere note
+            if lost or (length > self._width and len(self._lengths) > 1):
+                raise self._error(number, length)
+
+    def _error(self, number: int, length: int) -> InputError:
+        mend = f"Put quotes around any cell that holds {self._delimiter!r}, and name each column."
+        return InputError(
+            f"Row {number} has {length} cells, but the header has {self._width}. "
+            + (mend if length > self._width else "Give it a cell for each column, even if empty.")
+        )

@@ -1,0 +1,152 @@
+"""The named columns of a table, and their cells as numbers or choices."""
+
+import math
+import os
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyromf.core import limits
+from pyromf.core.errors import InputError, unknown
+from pyromf.core.tables import body
+from pyromf.core.tables import header as headers
+from pyromf.core.tables.cells import matches, readings, tidy
+from pyromf.core.tables.sheets import sheets
+
+
+class TableWarning(UserWarning):
+    """Rows of a table were left out."""
+
+
+@dataclass
+class Table:
+    """Some columns of a file. Rows are addressed by index; messages give the file's own numbers.
+
+    Attributes:
+        rows: Each row's number in the file.
+        columns: The cells of each column that was found, by the name that was asked for.
+        left_out: By reason, the numbers of the rows that are not used.
+    """
+
+    path: str
+    delimiter: str | None
+    decimal: str | None
+    columns: dict[str, list[Any]]
+    rows: list[int] = field(default_factory=list)
+    left_out: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
+
+    def error(self, index: int, name: str | None, message: object) -> InputError:
+        column = "" if name is None else f", column {name!r}"
+        return InputError(f"{self.path}, row {self.rows[index]}{column}: {message}")
+
+    def text(self, name: str) -> list[str]:
+        return [tidy(cell) for cell in self.columns[name]]
+
+    def numbers(self, names: Sequence[str]) -> np.ndarray:
+        """(rows, names), with NaN where a cell has no finite value."""
+        values = np.empty((len(self.rows), len(names)))
+        marks: dict[str, set[str]] = {name: set() for name in names}
+        doubts, grouped = [], set()
+        for column, name in enumerate(names):
+            for index, cell in enumerate(self.columns[name]):
+                found = self._readings(index, name)
+                first, *others = found.values()
+                values[index, column] = first
+                if not others:
+                    marks[name] |= set(found)
+                    if len(re.findall("[.,]", str(cell))) > 1:
+                        grouped.add(name)
+                elif others[0] != first and not math.isnan(first):
+                    doubts.append((index, column, name))
+        everywhere = set().union(*marks.values())
+        for index, column, name in doubts:  # such as 1,234
+            text = tidy(self.columns[name][index])
+            own = "." if "." in text else ","
+            usual = set() if self.delimiter == ";" else {"."}
+            evidence = marks[name] or everywhere or usual
+            if evidence != {own} and not (name in grouped and len(evidence) == 1):
+                low, high = sorted(readings(text).values(), key=abs)
+                mend = "Set `decimal` to the file's decimal mark, '.' or ','."
+                raise self.error(index, name, f"{text!r} could be {low:g} or {high:g}. {mend}")
+            values[index, column] = readings(text)[next(iter(evidence))]
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _readings(self, index: int, name: str) -> dict[str, float]:
+        cell = self.columns[name][index]
+        found = readings(cell)
+        if found and self.decimal in (None, *found):
+            return {self.decimal: found[self.decimal]} if self.decimal else found
+        mark = f" with the decimal mark {self.decimal!r}" if found else ""
+        mend = "Give a plain number with no unit, or leave it empty."
+        raise self.error(index, name, f"{tidy(cell)[:60]!r} is not a number{mark}. {mend}")
+
+    def choices(self, name: str, values: Sequence[Any], strict: bool = True) -> list[Any]:
+        """Which of `values` each cell is. None if it is empty or, unless `strict`, another."""
+        known: dict[str, Any] = {"": None}
+        for index, text in enumerate(self.text(name)):
+            if text not in known:
+                found = matches(text, values) or _same_number(text, values)
+                if strict and len(found) != 1:
+                    raise self.error(index, name, unknown("value", text[:60], values))
+                known[text] = values[found[0]] if len(found) == 1 else None
+        return [known[text] for text in self.text(name)]
+
+    def leave_out(self, index: int, reason: str) -> None:
+        self.left_out[reason].append(self.rows[index])
+
+    def account(self, used: int) -> None:
+        """Say which rows were left out, and why. To have none left is an error."""
+        parts = [
+            f"{reason} (row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:8]))}"
+            f"{f' and {len(rows) - 8} more' * (len(rows) > 8)})"
+            for reason, rows in list(self.left_out.items())[:8]
+        ]
+        count = sum(map(len, self.left_out.values()))
+        told = f"left out {count} of {count + used} rows: {'; '.join(parts)}."
+        if not used:
+            cached = " A formula has a value only once a spreadsheet has saved it."
+            cause = told + cached * (not self.delimiter) if count else "no rows below the header."
+            raise InputError(f"{self.path}: {cause} Give at least one full row.")
+        if count:
+            warnings.warn(f"{self.path}: {told}", TableWarning, stacklevel=4)
+
+
+def _same_number(text: str, values: Sequence[Any]) -> list[int]:
+    meant = set(readings(text).values()) - {math.nan}
+    return [i for i, value in enumerate(values) if readings(value).get(".") in meant]
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    numeric: Sequence[str],
+    textual: Sequence[str] = (),
+    optional: Sequence[str] = (),
+    *,
+    words: Sequence[Any] = (),
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> Table:
+    """The named columns of a CSV, TSV or xlsx file. `words` are texts that its cells may hold."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal is {decimal!r}. Give '.' or ','.")
+    content, names = limits.read_bytes(path, limits.TABLE_BYTES), [*numeric, *textual]
+    try:
+        ways = sheets(content, [*names, *optional, *map(str, words)], encoding, sheet)
+        header = headers.find(ways, names)
+        where = headers.positions(header, names, optional)
+        table = Table(str(path), header.sheet.delimiter, decimal, {name: [] for name in where})
+        most = min(limits.ROWS, limits.CELLS // len(where))
+        for number, row in body.runs(header, where, numeric, table.left_out):
+            table.rows.append(number)
+            limits.within(len(table.rows), most, "Its rows", "Split it, or thin it out.")
+            for name, column in where.items():
+                table.columns[name].append(row[column] if column < len(row) else None)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return table

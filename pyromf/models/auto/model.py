@@ -1,0 +1,252 @@
+"""The model that chooses: fit those that suit the data, and blend them by held-out runs."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+
+from pyromf.core.data import Data
+from pyromf.core.errors import FitError, InputError, unknown
+from pyromf.core.handlers import Rename, Values
+from pyromf.gp.priors import Parameter, Prior
+from pyromf.gp.process import Process
+from pyromf.gp.trends import with_trend
+from pyromf.inference.result import Inference, Options, merge, scoped
+from pyromf.models.ar1 import AR1
+from pyromf.models.auto.prediction import Blend, allot
+from pyromf.models.base import Model, per_output
+from pyromf.models.dgp.model import DGP
+from pyromf.models.gp import GP
+from pyromf.models.mfdgp.model import MFDGP
+from pyromf.models.shallow.model import Shallow, noise_parameter, trend_parameter
+from pyromf.posterior.conditional import Conditional
+from pyromf.posterior.posterior import Posterior
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Apart(Shallow):
+    """A `GP` for each fidelity, which knows nothing of the others."""
+
+    def declare(self, data: Data) -> Sequence[Parameter]:
+        levels = {"fidelity": data.fidelities}
+        return [
+            *self._kernel.declare(levels, data.inputs, data.span, data.scale),
+            noise_parameter(data, levels),
+            trend_parameter(data.scale, levels),
+        ]
+
+    def _process(self, data: Data, theta: Values) -> Process:
+        each = [
+            with_trend(self._kernel.bind(theta, t), "constant", theta["trend_scale"][..., t], data)
+            for t in range(len(data.fidelities))
+        ]
+        unmixed = torch.eye(len(each), dtype=torch.float64)
+        return Process(each, data.center, theta["noise"], unmixed, triangular=True)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Linear(AR1):
+    """`AR1` with `MFDGP`'s prior on rho, so that the score compares their links."""
+
+    def declare(self, data: Data) -> Sequence[Parameter]:
+        rho = next(each for each in MFDGP().declare(data) if each.name == "rho")
+        return [rho if each.name == "rho" else each for each in super().declare(data)]
+
+
+class _Candidate(NamedTuple):
+    model: Model
+    prior: float  # its weight before the runs are scored, up to a factor
+    meaning: str
+    runs: range = range(1, 10**9)  # the total numbers of runs that it suits
+
+
+_ONE_FIDELITY = {
+    "GP": _Candidate(GP(), 4, "a smooth function"),
+    "Matern": _Candidate(GP(kernel="matern52"), 2, "a rougher function"),
+    "DGP": _Candidate(DGP(), 1, "a function with cliffs or uneven detail", range(12, 501)),
+}
+_SEVERAL_FIDELITIES = {
+    "GP": _Candidate(_Apart(), 1, "no use for the cheaper runs"),
+    "AR1": _Candidate(_Linear(), 4, "a linear link between fidelities"),
+    "MFDGP": _Candidate(MFDGP(), 3, "a link that may be nonlinear", range(1, 501)),
+}
+_TRUST = 0.5  # the power on each model's density: from a few runs, it is a noisy guide
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Auto(Model):
+    """A blend of the models that suit the data, weighted by how they predict held-out runs.
+
+    With one fidelity these are two `GP`s and a `DGP`. With several they are `AR1`, `MFDGP` and a
+    `GP` that ignores the cheap runs. Draws are filed by model, as in "AR1.rho" and "AR1.weight".
+
+    Args:
+        priors: "noise" goes to each model that has that parameter, and "AR1.noise" to one.
+        verbose: Whether `fit` prints what it chose and why.
+    """
+
+    verbose: bool = True
+
+    _broadcasts: ClassVar[bool] = True
+    _most_runs: ClassVar[int] = Shallow._most_runs
+
+    def declare(self, data: Data) -> Sequence[Parameter]:
+        return [
+            dataclasses.replace(parameter, name=f"{name}.{parameter.name}")
+            for name, (model, own) in self._suited(data).items()
+            for parameter in model.declare(own)
+        ]
+
+    @per_output
+    def model(self, data: Data) -> None:
+        """Each model's Pyro program, side by side. They share nothing, and are weighted after."""
+        for name, (model, own) in self._suited(data).items():
+            with Rename(f"{name}.".__add__):
+                model.model(own)
+
+    @per_output
+    def guide(self, data: Data) -> None:
+        """Each model's Pyro guide, side by side."""
+        for name, (model, own) in self._suited(data).items():
+            with Rename(f"{name}.".__add__):
+                model.guide(own)
+
+    def fit(self, x: Any, y: Any = None, **options: Any) -> Posterior:
+        """As `Model.fit`. It prints the weights, unless `verbose` is false."""
+        if isinstance(options.get("guide"), torch.nn.Module):
+            raise InputError(
+                "Auto fits and weighs each model by itself, so one guide cannot serve them all. "
+                "Pass the guide's class, such as guide=AutoNormal."
+            )
+        posterior = super().fit(x, y, **options)
+        if self.verbose:
+            draws, parts = posterior._inference.draws, self._parts(posterior.data)
+            for output, part in parts.items():
+                print(f"For {output}: {_explained(part, scoped(draws, output))}")
+            if not parts:
+                print(_explained(posterior.data, draws))
+        return posterior
+
+    def _suited(self, data: Data) -> dict[str, tuple[Model, Data]]:
+        """The models to fit, each with its share of the priors and its own copy of the data."""
+
+        def build() -> dict[str, tuple[Model, Data]]:
+            suited, valid = {}, []
+            for name, (model, _, _, runs) in _candidates(data).items():
+                declared = [parameter.name for parameter in model.declare(data)]
+                valid += [*declared, *(f"{name}.{each}" for each in declared)]
+                keys = sorted(self.priors, key=lambda key: str(key).startswith(f"{name}."))
+                own = {str(key).removeprefix(f"{name}."): self.priors[key] for key in keys}
+                own = {key: prior for key, prior in own.items() if _name(key) in declared}
+                if len(data.y) in runs:
+                    copy = data.with_runs(data.xs, data.ys, data.noises)
+                    suited[name] = dataclasses.replace(model, priors=own), copy
+            for key in self.priors:
+                if _name(key) not in valid:
+                    raise unknown("prior name", _name(key), dict.fromkeys(valid))
+            return suited
+
+        return data.cached("suited", self, build)
+
+    def _priors(self, data: Data) -> list[Prior]:
+        return [each for model, own in self._suited(data).values() for each in model._priors(own)]
+
+    def _check(self, data: Data) -> None:
+        super()._check(data)
+        for part in self._parts(data).values() or [data]:
+            for model, own in self._suited(part).values():
+                model._check(own)
+
+    def _infer(self, data: Data, options: Options, state: Any) -> Inference:
+        fits, evidences, candidates = {}, [], _candidates(data)
+        for name, (model, own) in self._suited(data).items():
+            try:
+                fit = model._infer(own, options, (state or {}).get(name))
+                evidences.append(_evidence(name, model, own, fit, options))
+                fits[name] = fit
+            except FitError as error:
+                failure = error
+        if not fits:
+            raise failure
+        # The models agree about the cheaper of two fidelities, so its runs cancel here.
+        scores = torch.tensor(evidences) - max(evidences)
+        priors = torch.tensor([candidates[name].prior for name in fits])
+        weights = (_TRUST * scores + priors.log()).softmax(0)
+        choice = allot(weights, max(fit.count for fit in fits.values()))
+        for index, (name, fit) in enumerate(fits.items()):
+            draws = fit.draws
+            if not fit.stats and fit.count == len(choice):  # its first draws are the best spread
+                draws = fit.take((choice != index).argsort(stable=True).argsort())
+            figures = {"weight": weights[index], "held_out": scores[index]}
+            draws = draws | {key: value.expand(fit.count) for key, value in figures.items()}
+            fits[name] = dataclasses.replace(fit, draws=draws, weigh=None)
+        merged = merge(fits)
+        numbers = torch.tensor([list(candidates).index(name) for name in fits])
+        draws = merged.draws | {"_choice": numbers[choice].double()}
+        return dataclasses.replace(merged, draws=draws)
+
+    def _condition(self, data: Data, theta: Values) -> Conditional:
+        candidates = list(_candidates(data).items())
+        choice = theta.get("_choice")
+        if choice is None:  # draws from the prior: take the models in turn
+            present = [i for i, (name, _) in enumerate(candidates) if scoped(theta, name)]
+            choice = torch.tensor(present)[torch.arange(len(theta["GP.noise"])) % len(present)]
+        parts, draws = [], []
+        for number in choice.unique().long().tolist():
+            name, (model, *_) = candidates[number]
+            draws.append((choice == number).nonzero()[:, 0])
+            own = {site: each[draws[-1]] for site, each in scoped(theta, name).items()}
+            parts.append(model._condition(data, own))
+        return Blend(parts, draws)
+
+
+def fit(
+    x: Any, y: Any = None, *, priors: Any = None, verbose: bool = True, **options: Any
+) -> Posterior:
+    """Fit `Auto`, which chooses the model. The other arguments are those of `Model.fit`."""
+    return Auto(priors=priors, verbose=verbose).fit(x, y, **options)
+
+
+def _candidates(data: Data) -> dict[str, _Candidate]:
+    return _ONE_FIDELITY if len(data.fidelities) == 1 else _SEVERAL_FIDELITIES
+
+
+def _name(key: Any) -> str:
+    return str(key).partition("[")[0].strip()
+
+
+def _evidence(name: str, model: Model, data: Data, fit: Inference, options: Options) -> float:
+    """The ELBO, a lower bound on the log density of the top two fidelities' runs.
+
+    Only SVI gives one. Of more fidelities, the many runs lower down would drown out the target's.
+    """
+    deeper = len(data.xs) > 2
+    if deeper:
+        noise = [None if each.isnan().any() else each for each in data.noises[-2:]]
+        model, data = _SEVERAL_FIDELITIES[name].model, Data(data.xs[-2:], data.ys[-2:], noise=noise)
+    if deeper or options.method != "svi" or options.guide is not None:
+        fit = model._infer(data, Options(), None)
+    if fit.elbo is None:  # every parameter is fixed
+        return float(model._density(data).trace.log_prob_sum())
+    return float(fit.elbo[-6 - len(fit.elbo) // 10 :].median())
+
+
+def _explained(data: Data, draws: Values) -> str:
+    """What was chosen, and why."""
+    rows = [
+        (name, float(draws[f"{name}.weight"][0]), float(draws[f"{name}.held_out"][0]), each.meaning)
+        for name, each in _candidates(data).items()
+        if f"{name}.weight" in draws
+    ]
+    best = max(rows, key=lambda row: row[1])
+    runs = f"{data.sizes[-1]} {'costly ' * (len(data.sizes) > 1)}run{'s' * (data.sizes[-1] > 1)}"
+    lines = [
+        f"Auto chose {'mostly ' * (best[1] < 0.95)}{best[0]}: {best[3]}.",
+        f"Weights follow the log density of the {runs}, held out together and shown against",
+        "the best, and a prior that favours the simple.",
+        "  model   weight  held out  assumes",
+        *("  {:7} {:6.2f} {:9.1f}  {}".format(*row) for row in rows),
+    ]
+    return "\n".join(lines)

@@ -1,0 +1,44 @@
+"""What the models that are built of Gaussian processes have in common."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+from pyromf.core import limits
+from pyromf.core.data import Data
+from pyromf.core.errors import whole
+from pyromf.gp.kernels import Kernel
+from pyromf.models.base import Model
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class KernelModel(Model):
+    """A model with a `kernel`, whose program runs a leading batch of draws by itself."""
+
+    kernel: str = "squared_exponential"
+
+    _broadcasts: ClassVar[bool] = True
+    _counts: ClassVar[tuple[str, ...]] = ()  # the settings that are whole numbers
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _ = self._kernel  # a bad formula is refused now
+        for name in self._counts:
+            value = getattr(self, name)
+            if not (value is None and getattr(type(self), name) is None):
+                object.__setattr__(self, name, whole(name, value))
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return Kernel(self.kernel)
+
+    def _check(self, data: Data) -> None:
+        super()._check(data)
+        part, *_ = self._parts(data).values() or [data]
+        count = sum(math.prod(prior.parameter.shape) for prior in self._priors(part))
+        self._check_parameters(count, "Use fewer inputs or outputs, or fit GP with one kernel.")
+
+    def _check_parameters(self, count: int, mend: str) -> None:
+        what = f"{type(self).__name__} has {count:,} parameters for this data"
+        limits.within(count, limits.PARAMETERS, what, mend)

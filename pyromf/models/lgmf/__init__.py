@@ -1,0 +1,1 @@
+"""Localised-Galerkin multi-fidelity modelling."""

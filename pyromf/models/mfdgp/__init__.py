@@ -1,0 +1,1 @@
+"""The multi-fidelity deep Gaussian process."""

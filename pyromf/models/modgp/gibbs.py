@@ -1,0 +1,140 @@
+"""Gaussian processes that feed each other, sampled by a fixed number of Gibbs sweeps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pyromf.gp import gaussian
+from pyromf.gp.kernels import correlation
+from pyromf.gp.layer import Layer, Runs
+from pyromf.gp.trends import Latent
+
+Moments = tuple[Tensor, Tensor]
+
+
+@dataclass(frozen=True)
+class Node:
+    """One code's layer, with k([x, f], [x', f']) = link(x, x') k_f(f, f') + own(x, x').
+
+    f holds the codes that feed it. Only k_f changes in a sweep, so the other two are computed once
+    for each set of points. Parameters have the draws' leading axes.
+
+    Attributes:
+        sources: The channels in f. `lengthscale` (..., sources) is that of k_f.
+        fed, doubt: (..., runs, sources): the mean and variance of f at the layer's runs, which
+            pin it down.
+    """
+
+    link: Latent
+    own: Latent
+    sources: list[int]
+    lengthscale: Tensor
+    center: Tensor
+    runs: Runs
+    fed: Tensor
+    doubt: Tensor
+
+    def parts(self, x: Tensor) -> Moments:
+        """The two covariances of x with the runs that depend on x alone."""
+        return self.link.covariance(x, self.runs.x), self.own.covariance(x, self.runs.x)
+
+    def _cross(self, parts: Moments, f: Tensor) -> Tensor:
+        """(..., chains * n, runs), from f (..., chains, n, sources)."""
+        k_f = correlation("squared_exponential", f.flatten(-3, -2), self.fed, self.lengthscale)
+        link, own = (part.unsqueeze(-3) for part in parts)
+        return torch.addcmul(own, link, k_f.unflatten(-2, f.shape[-3:-1])).flatten(-3, -2)
+
+    @cached_property
+    def _noise(self) -> Tensor:
+        """To first order, doubt about f is more noise (McHutchon and Rasmussen, 2011)."""
+        blur = (self.doubt / self.lengthscale[..., None, :].square()).sum(-1)
+        return self.runs.noise + blur * self.link.variance(self.runs.x)
+
+    @cached_property
+    def _own_parts(self) -> Moments:
+        return self.parts(self.runs.x)
+
+    @cached_property
+    def _covariance(self) -> Tensor:
+        return gaussian.with_noise(
+            self._cross(self._own_parts, self.fed.unsqueeze(-3)), self._noise
+        )
+
+    @cached_property
+    def _factor(self) -> Tensor:
+        return gaussian.cholesky(self._covariance)
+
+    @cached_property
+    def _white(self) -> Tensor:
+        return gaussian.whiten(self._factor, (self.runs.y - self.center)[:, None])
+
+    def log_evidence(self) -> Tensor:
+        """The log density of the runs given `fed`, with the layer integrated out."""
+        mean = self.center.expand(len(self.runs.y))
+        return gaussian.MultivariateNormal(mean, self._covariance).log_prob(self.runs.y)
+
+    def log_fit(self) -> Tensor:
+        """The log density of the runs as the layer, once pinned, predicts each at its own pin."""
+        mean, variance = (
+            m[..., 0, :] for m in self.moments(self._own_parts, self.fed.unsqueeze(-3))
+        )
+        return dist.Normal(mean, (variance + self._noise).sqrt()).log_prob(self.runs.y).sum(-1)
+
+    def held_out(self) -> Moments:
+        return gaussian.leave_one_out(self._factor, self.runs.y - self.center)
+
+    def moments(self, parts: Moments, f: Tensor) -> Moments:
+        """The mean and variance (..., chains, n), given the runs and f."""
+        white = gaussian.whiten(self._factor, self._cross(parts, f).mT).mT
+        prior = self.link.variance(self.runs.x) + self.own.variance(self.runs.x)
+        mean = self.center + (white @ self._white)[..., 0]
+        variance = (prior - white.square().sum(-1)).maximum(1e-14 * prior)
+        return mean.unflatten(-1, f.shape[-3:-1]), variance.unflatten(-1, f.shape[-3:-1])
+
+
+def gather(values: Sequence[Tensor], sources: Sequence[int]) -> Tensor:
+    """The sources' values on a new last axis. A code with none is fed a constant."""
+    return torch.stack([values[c] for c in sources] or [torch.zeros_like(values[0])], -1)
+
+
+@dataclass(frozen=True)
+class Clique:
+    """Every code's layer, by channel.
+
+    Attributes:
+        starts: For each code, a Gaussian process of x alone, from which the chains start.
+        order: The channels, as a sweep visits them.
+    """
+
+    starts: Sequence[Layer]
+    nodes: Sequence[Node]
+    order: Sequence[int]
+
+    def sweep(self, x: Tensor, base: Tensor) -> tuple[list[Tensor], list[Moments]]:
+        """Run chains at x (Hebbal, 2021, algorithm 3).
+
+        Args:
+            base: (1 + sweeps, codes, ..., chains, n) standard normal values.
+
+        Returns:
+            Each code's last draw (..., chains, n), and the moments that it was drawn from.
+        """
+        moments = [
+            (mean.unsqueeze(-2), variance.unsqueeze(-2))
+            for mean, variance in (start.moments(x) for start in self.starts)
+        ]
+        values = [_draw(*each, noise) for each, noise in zip(moments, base[0], strict=True)]
+        parts = [node.parts(x) for node in self.nodes]
+        for noise in base[1:]:
+            for c in self.order:
+                moments[c] = self.nodes[c].moments(parts[c], gather(values, self.nodes[c].sources))
+                values[c] = _draw(*moments[c], noise[c])
+        return values, moments
+
+
+def _draw(mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
+    return torch.addcmul(mean, variance.sqrt(), noise)

@@ -1,0 +1,118 @@
+"""Exact conditioning of a Gaussian `Process` on its data."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import reduce
+from operator import add
+
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from pyromf.core.data import Data
+from pyromf.core.errors import FitError
+from pyromf.core.handlers import Replay, Values
+from pyromf.gp import gaussian
+from pyromf.gp.process import Process, Rows
+from pyromf.posterior.conditional import HeldOut, scatter
+from pyromf.posterior.mixture import Mixture
+
+Weights = Sequence[Tensor | None]
+
+
+class Exact:
+    """The `Conditional` of the process that `build(data, theta)` returns.
+
+    It conditions on the data, unless other `runs` are given.
+    """
+
+    def __init__(
+        self,
+        build: Callable[[Data, Values], Process],
+        data: Data,
+        theta: Values,
+        runs: Data | None = None,
+    ) -> None:
+        self.data, self.theta, self.rows = data, theta, Rows.of(runs or data)
+        self.count, self.outputs = len(next(iter(theta.values()))), len(data.outputs)
+        with self._replay():
+            self.process = build(data, theta)
+            marginal = self.process.marginal(runs or data)
+            self.loadings = self.process.loadings(self.rows.x, self.rows.channel)
+        self.factor = gaussian.cholesky(marginal.covariance_matrix.to(data.device))
+        self.residual = self.rows.y - marginal.loc
+        self.white = gaussian.whiten(self.factor, self.residual[..., None])
+        if not self.white.isfinite().all():
+            raise FitError("The runs' covariance is not finite at some draws. Tighten the priors.")
+
+    @contextmanager
+    def _replay(self) -> Iterator[None]:
+        """A user's trend makes its Pyro calls again at new points: answer them from the draws."""
+        with poutine.block(), Replay(self.theta, self.count):
+            yield
+
+    def _whitened(
+        self, x: Tensor, levels: Sequence[int]
+    ) -> Iterator[tuple[Tensor, Weights, Tensor]]:
+        """For each channel: its index at each point, loadings, and whitened cross-covariance."""
+        process, rows = self.process, self.rows
+        reach = max(levels) + 1 if process.triangular else len(process.latents)
+        blocks = []
+        for q, latent in enumerate(process.latents[:reach]):
+            start, weight = rows.starts[q] if process.triangular else 0, self.loadings[q]
+            # Points by runs, transposed, is the memory order that the triangular solve wants.
+            block = latent.covariance(x, rows.x[start:])
+            block = block if weight is None else block * weight[..., None, start:]
+            blocks.append(torch.nn.functional.pad(block, (start, 0)) if start else block)
+        for index in (level * self.outputs + k for level in levels for k in range(self.outputs)):
+            channel = torch.full((len(x),), index)
+            weights = process.loadings(x, channel)
+            terms = zip(blocks, weights, strict=False)
+            cross = reduce(add, (b if w is None else b * w[..., None] for b, w in terms))
+            yield channel, weights, gaussian.whiten(self.factor, cross.mT).mT
+
+    def _explained(self, white: Tensor) -> Tensor:
+        """A root of the covariance that the runs remove."""
+        return white
+
+    def _moments(
+        self, x: Tensor, levels: Sequence[int]
+    ) -> Iterator[tuple[Tensor, Weights, Tensor, Tensor]]:
+        """For each channel: its index, loadings, posterior mean, and what the runs explain."""
+        for channel, weights, white in self._whitened(x, levels):
+            mean = self.process.mean(x, channel) + (white @ self.white)[..., 0]
+            yield channel, weights, mean, self._explained(white)
+
+    def _prior(self, x: Tensor, first: Weights, second: Weights) -> Tensor:
+        """The prior covariance, at each point, of two channels with these loadings."""
+        terms = zip((each.variance(x) for each in self.process.latents), first, second, strict=True)
+        return reduce(add, (v if a is None or b is None else v * a * b for v, a, b in terms))
+
+    def mixture(self, x: Tensor, levels: Sequence[int]) -> Mixture:
+        with self._replay():
+            channels, weights, means, whites = zip(*self._moments(x, levels), strict=True)
+            noises = [self.process.noise_variance(x, channel) for channel in channels]
+        entries = {}
+        for i in range(len(channels)):
+            for j in range(i + 1):
+                prior = self._prior(x, weights[i], weights[j])
+                entry = prior - (whites[i] * whites[j]).sum(-1)
+                entries[i, j] = entries[j, i] = entry.maximum(1e-14 * prior) if i == j else entry
+        covariances = torch.stack([entries[key] for key in sorted(entries)], -1)
+        covariances = covariances.unflatten(-1, (len(channels), len(channels)))
+        return Mixture(torch.stack(means, -1), covariances, torch.stack(noises, -1))
+
+    def sample(self, x: Tensor, level: int, count: int, generator: torch.Generator) -> Tensor:
+        with self._replay():
+            channels, _, means, whites = zip(*self._moments(x, [level]), strict=True)
+            prior = self.process.covariance(x.repeat(self.outputs, 1), torch.cat(channels))
+        white = torch.cat(whites, -2)
+        covariance = prior - white @ white.mT
+        gaussian.diagonal(covariance).add_(1e-13 * gaussian.diagonal(prior))  # above rounding
+        draws = gaussian.draw(torch.cat(means, -1), covariance, count, generator)
+        return draws.unflatten(-1, (self.outputs, len(x))).mT
+
+    def held_out(self) -> HeldOut:
+        rows = HeldOut.gaussian(self.rows.y, *gaussian.leave_one_out(self.factor, self.residual))
+        seen = ~self.data.y.reshape(-1, self.outputs).isnan()
+        return HeldOut(*(scatter(each, seen) for each in rows))

@@ -1,0 +1,102 @@
+"""What the models that are Gaussian given their parameters have in common."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+from typing import Any, ClassVar
+
+import pyro
+import torch
+from pyro.distributions import constraints
+from torch import Tensor
+
+from pyromf.core.data import Data
+from pyromf.core.errors import InputError
+from pyromf.core.handlers import Values
+from pyromf.gp import subsets
+from pyromf.gp.priors import Parameter, log_normal
+from pyromf.gp.process import Process, Rows
+from pyromf.inference.density import Density
+from pyromf.inference.result import Inference, Options
+from pyromf.inference.warm_start import staged
+from pyromf.models.base import per_output
+from pyromf.models.kernel_model import KernelModel
+from pyromf.models.shallow.exact import Exact
+from pyromf.models.shallow.sparse import Sparse
+from pyromf.posterior.conditional import Conditional
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Shallow(KernelModel):
+    """A model whose latent functions are integrated out. It defines `declare` and `_process`."""
+
+    _draws_keep: ClassVar[bool] = True
+    _most_runs: ClassVar[int] = 200_000
+
+    def _process(self, data: Data, theta: Values) -> Process:
+        raise NotImplementedError
+
+    @per_output
+    def model(self, data: Data) -> None:
+        """The Pyro program: the parameters' priors, then the runs as one Gaussian."""
+        self._observe(self._process(data, self.sample_parameters(data)), data)
+
+    def _observe(self, process: Process, data: Data) -> None:
+        """Of very many runs, a few hundred settle the parameters; predictions use them all."""
+        runs = subsets.fitted(data)
+        pyro.sample("y", process.marginal(runs), obs=Rows.of(runs).y)
+
+    def _density(self, data: Data) -> Density:
+        latents = partial(self.sample_parameters, data)
+        return Density(partial(self.model, data), self._broadcasts, latents)
+
+    def _infer(self, data: Data, options: Options, state: Any) -> Inference:
+        if data.y.numel() > subsets.INDUCING:  # each draw will cost a pass over all the runs
+            if options.method in ("nuts", "hmc"):
+                raise InputError(
+                    f"{options.method} takes at most {subsets.INDUCING:,} runs, but got "
+                    f'{data.y.numel():,}. Use method="svi".'
+                )
+            options = replace(options, draws=options.draws or 32)
+            runs, usual = subsets.fitted(data), options.method == "svi" and options.guide is None
+            if usual and state is None and runs.y.numel() > subsets.FITTED:
+                state = staged([self._density(runs), self._density(data)]).guide  # fewer first
+        return super()._infer(data, options, state)
+
+    def _condition(self, data: Data, theta: Values) -> Conditional:
+        return (Sparse if data.y.numel() > subsets.INDUCING else Exact)(self._process, data, theta)
+
+    def _check(self, data: Data) -> None:
+        super()._check(data)
+        absent = isinstance(noise := self.priors.get("noise"), Real) and noise == 0
+        _check_repeats(data, ~(data.noise > 0) if absent else data.noise == 0)
+
+
+def _check_repeats(data: Data, exact: Tensor) -> None:
+    """Two exact runs at one point cannot differ."""
+    seen: dict[tuple[float, ...], int] = {}
+    y = data.y.reshape(len(data.y), -1) / data.scale.reshape(len(data.xs), -1)[data.level]
+    for row in exact.reshape(y.shape).all(1).nonzero()[:, 0].tolist():
+        level = int(data.level[row])
+        first = seen.setdefault((level, *data.x[row].tolist()), row)
+        if ((y[row] - y[first]).abs() > 1e-6).any():
+            start = sum(data.sizes[:level])
+            raise InputError(
+                f"At fidelity {data.fidelities[level]}, rows {first - start} and {row - start} "
+                "have the same x and different y, but the noise is 0. Let it be learned."
+            )
+
+
+def noise_parameter(data: Data, dims: Mapping[str, Sequence[str]]) -> Parameter:
+    """The noise of each fidelity. Where every run's is given, new runs get their typical one."""
+    shape = [len(labels) for labels in dims.values()]
+    given = torch.stack([noise.square().mean(0).sqrt() for noise in data.noises]).reshape(shape)
+    prior = log_normal(data.scale.reshape(shape) * 0.0025, 2.0)
+    meaning = "std of the observation noise"
+    return Parameter("noise", prior, meaning, "y", dims, constraints.nonnegative, given)
+
+
+def trend_parameter(scale: Tensor, dims: Mapping[str, Sequence[str]]) -> Parameter:
+    meaning = "prior std of each weight of the trend"
+    return Parameter("trend_scale", scale, meaning, "y", dims, constraints.nonnegative)

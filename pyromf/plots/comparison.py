@@ -1,0 +1,116 @@
+"""Several fits of the same runs, side by side."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from pyromf.core import designs
+from pyromf.core.errors import InputError
+from pyromf.plots.axes import pick, text
+from pyromf.plots.fit import band
+from pyromf.posterior.export import columns
+from pyromf.posterior.posterior import Posterior
+
+_FORMAT = "{:.3g}".format
+
+
+class Comparison:
+    """What `compare` returns. Ratios and gaps are measured against the last fit.
+
+    Attributes:
+        parameters: Each parameter's mean, std and std ratio in each fit.
+        table: For each fit: the median gap between its mean and the last fit's, in stds of the
+            last; the median ratio of their stds; leave-one-out on the target's runs, with
+            no refits; seconds.
+    """
+
+    def __init__(self, posteriors: Mapping[str, Posterior], x: Any = None) -> None:
+        fits = self.posteriors = dict(posteriors) if isinstance(posteriors, Mapping) else {}
+        if not fits or not all(isinstance(fit, Posterior) for fit in fits.values()):
+            raise InputError('Pass posteriors in a dict by name, such as {"svi": a, "nuts": b}.')
+        *_, (last, reference) = fits.items()
+        data = reference.data
+        for name, fit in fits.items():
+            if fit.method == "prior":
+                raise InputError(
+                    f"{name!r} is a prior. Compare fits, or use plots.prior_posterior."
+                )
+            if not np.array_equal(fit.data.xs[-1], data.xs[-1]) or not np.array_equal(
+                fit.data.ys[-1], data.ys[-1], equal_nan=True
+            ):
+                raise InputError(
+                    f"{name!r} and {last!r} have different runs at the target fidelity. "
+                    "Fit both to the same ones."
+                )
+        self._draws = {name: pd.DataFrame(columns(fit)) for name, fit in fits.items()}
+        means = pd.DataFrame({name: each.mean() for name, each in self._draws.items()})
+        stds = pd.DataFrame({name: each.std() for name, each in self._draws.items()})
+        ratios = stds.div(stds[last], axis=0)
+        self.parameters = pd.concat({"mean": means, "std": stds, "std ratio": ratios}, axis=1)
+
+        if x is None:
+            x = data.low.numpy() + data.span.numpy() * designs.sobol(256, len(data.low), seed=0)
+        base, rows = reference.predict(x), {}
+        for name, fit in fits.items():
+            prediction, loo = fit.predict(x), fit.loo(refit=False)
+            rows[name] = {
+                "model": type(fit.model).__name__,
+                "method": fit.method,
+                "mean gap": np.median(np.abs(prediction.mean - base.mean) / base.std),
+                "std ratio": np.median(prediction.std / base.std),
+                "loo elpd": loo.elpd,
+                "loo rmse": loo.rmse,
+                "largest pareto k": np.fmax.reduce(loo.pareto_k, axis=None),
+                "seconds": fit.seconds,
+            }
+        self.table = pd.DataFrame.from_dict(rows, orient="index")
+
+    def plot(self, along: int | str = 0, *, output: int | str = 0) -> Figure:
+        """Overlay the target's band along one input, and up to eight parameters' draws."""
+        import matplotlib.pyplot as plt
+
+        *_, reference = self.posteriors.values()
+        column = pick("input", along, reference.data.inputs)
+        k = pick("output", output, reference.data.outputs)
+        # The parameters whose spreads differ most come first.
+        ratios = self.parameters["std ratio"]
+        difference = np.log(ratios.clip(1e-9, 1e9)).abs().max(axis=1)
+        names = difference[ratios.notna().sum(axis=1).nlargest(8, "all").index].nlargest(8).index
+        rows = -(-len(names) // 4)
+        figure = plt.figure(figsize=(10, 3.2 + 1.9 * rows), layout="constrained")
+        grid = figure.add_gridspec(1 + rows, 4, height_ratios=[2, *[1] * rows])
+        top = figure.add_subplot(grid[0, :])
+        for i, (name, fit) in enumerate(self.posteriors.items()):
+            band(top, fit, column, None, -1, k, color=f"C{i}", label=text(name))
+        top.legend()
+        for place, name in enumerate(names):
+            self._overlay(figure.add_subplot(grid[1 + place // 4, place % 4]), name)
+        return figure
+
+    def _overlay(self, ax: Any, name: str) -> None:
+        found = {i: each[name] for i, each in enumerate(self._draws.values()) if name in each}
+        low, high = pd.concat(found).quantile([0.002, 0.998])
+        decades = low > 0 and high > 20 * low
+        edges = (np.geomspace if decades else np.linspace)(low, high, 25)
+        for i, values in found.items():
+            if len(values) == 1:
+                ax.axvline(values[0], color=f"C{i}")
+            else:
+                ax.stairs(np.histogram(values, edges)[0] / len(values), edges, color=f"C{i}")
+        ax.set(xlabel=text(name), yticks=[], xscale="log" if decades else "linear")
+        ax.tick_params(which="minor", labelbottom=False)
+
+    def __repr__(self) -> str:
+        tables = (self.table, self.parameters)
+        return "\n\n".join(table.to_string(float_format=_FORMAT) for table in tables)
+
+    def _repr_html_(self) -> str:
+        return "".join(each.to_html(float_format=_FORMAT) for each in (self.table, self.parameters))
+
+
+def compare(posteriors: Mapping[str, Posterior], x: Any = None) -> Comparison:
+    """Compare fits by name. Predictions are compared at `x`, or at points that fill the inputs."""
+    return Comparison(posteriors, x)

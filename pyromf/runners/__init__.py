@@ -1,0 +1,1 @@
+"""Where simulators run: in this process, on workers, or as external commands."""

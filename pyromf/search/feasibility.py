@@ -1,0 +1,104 @@
+"""Criteria that spend runs on the boundary of the feasible region (Beachy, 2020, 3.3 and 4.3)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from pyromf.posterior.mixture import Mixture, log_mean_exp
+from pyromf.search.criteria import log_shortfall
+from pyromf.search.decision import Search
+from pyromf.search.effectiveness import log_worth
+
+_ANCHORS = 8
+_RADII = (0.04, 0.008)  # shares of each input's range
+_UNSAFE = 1e12  # a point near a failed run ranks below every other
+
+
+def log_eff(constraints: Mixture) -> Tensor:
+    """(n, channels): log E[max(0, band - |g|)], the expected feasibility (equation 15).
+
+    The band is twice the whole mixture's std. The tent max(0, band - |g|) is a second difference
+    of ramps, and is even in g: with each mean made positive, all three lie in the accurate tail.
+    """
+    band = 2 * constraints.std
+    folded = Mixture(constraints.means.abs(), constraints.covariances, constraints.noises)
+    top, middle, bottom = (log_shortfall(folded, side * band) for side in (1, 0, -1))
+    rest = (bottom - top).exp() - 2 * (middle - top).exp()
+    return log_mean_exp(top + rest.clamp(min=-1 + 1e-12).log1p())
+
+
+def log_ceff(log_effs: Tensor, margins: Tensor) -> Tensor:
+    """(n,): the composite EFF, which is that of the constraint nearest to failing (equation 16).
+
+    `margins` (n, constraints) is each one's mean over its std, so that units do not decide.
+    """
+    return log_effs.gather(-1, margins.argmax(-1, keepdim=True))[:, 0]
+
+
+def expected_usefulness(searches: Sequence[Search]) -> tuple[int, Tensor, int] | None:
+    """The simulator, point and fidelity with the most CEFF x EFF x DU x MU / cost (equation 75).
+
+    Each search holds the constraints that one simulator returns, and a run is credited with the
+    EFF of them all. None if no new point is left.
+    """
+    domain, rng = searches[0].visited.domain, searches[0].rng
+    runs = torch.cat([x for search in searches for x in search.visited.worked]).unique(dim=0)
+    with torch.no_grad():
+        means = torch.cat([s.mixture(runs, [s.target]).mean / s._scale for s in searches], -1)
+    x = domain.candidates(runs[means.amax(-1).abs().argsort()[:_ANCHORS]], rng)
+    if not len(x):
+        return None
+    effs, margins, worths = _terms(searches, x)
+    log_slopes = _slopes(searches, x, margins).log()
+    scores = _usefulness(effs - log_slopes, margins, worths)
+    # The score is a thin ridge with steps in it, so closing in by samples beats climbing.
+    for radius in _RADII if domain.pool is None else ():
+        best = domain.to_unit(x[scores.amax(-1).argsort(descending=True)[:4]]).repeat(16, 1)
+        near = domain.snap(best + radius * torch.as_tensor(rng.standard_normal(best.shape)))
+        if len(near := near[domain.admitted(near)]):
+            effs, margins, worths = _terms(searches, near)
+            more = _usefulness(effs - log_slopes, margins, worths)
+            x, scores = torch.cat([x, near]), torch.cat([scores, more])
+    row, column = divmod(int(scores.argmax()), scores.shape[1])
+    k, level = [(k, level) for k, s in enumerate(searches) for level in s.levels][column]
+    return (k, x[row], level) if scores.max() > -torch.inf else None
+
+
+@torch.no_grad()
+def _terms(searches: Sequence[Search], x: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """Every constraint's log EFF and margin at x, and each simulator's `log_worth`."""
+    effs, margins, worths = [], [], []
+    safe = torch.stack([search.visited.safe(x) for search in searches]).all(0)
+    for search in searches:
+        mixture = search.mixture(x, search.levels)
+        target = mixture[-len(search.goal.output) :]
+        effs.append(log_eff(target))
+        margins.append(target.mean / target.std)
+        worths.append(log_worth(search, x, mixture) - _UNSAFE * ~safe[:, None, None])
+    return torch.cat(effs, -1), torch.cat(margins, -1), worths
+
+
+def _usefulness(effs: Tensor, margins: Tensor, worths: Sequence[Tensor]) -> Tensor:
+    """(n, the levels of each simulator in turn): log EU."""
+    own = effs.split([worth.shape[-1] for worth in worths], -1)
+    each = [(eff[:, None] + worth).logsumexp(-1) for eff, worth in zip(own, worths, strict=True)]
+    return log_ceff(effs, margins)[:, None] + torch.cat(each, -1)
+
+
+def _slopes(searches: Sequence[Search], x: Tensor, margins: Tensor) -> Tensor:
+    """(constraints,): each one's typical slope where it may bound the region.
+
+    An EFF over its slope is a distance, which can be compared across constraints in any units.
+    """
+    nearness = margins.square() + margins.amax(-1, keepdim=True).square()
+    nearest = iter(nearness.argsort(0)[:16].T)
+    slopes = []
+    for search in searches:
+        domain = search.visited.domain
+        for k, scale in enumerate(search._scale):
+            unit = domain.to_unit(x[next(nearest)]).requires_grad_()
+            mean = search.mixture(domain.from_unit(unit), [search.target]).mean[:, k]
+            slope = torch.autograd.grad(mean.sum(), unit)[0].norm(dim=1).median()
+            slopes.append(slope + 1e-6 * scale)
+    return torch.stack(slopes)

@@ -1,7 +1,0 @@
-"""Tables as people save them. Nothing here imports torch."""
-
-from pyromf.tables.runs import read_runs
-from pyromf.tables.table import Table, TableWarning, read_table
-from pyromf.tables.writing import to_csv
-
-__all__ = ["Table", "TableWarning", "read_runs", "read_table", "to_csv"]

@@ -1,0 +1,138 @@
+"""Auto: what it chooses, what it says, and that its blend is the weighted mixture."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pyro.infer.autoguide import AutoNormal
+from scipy.stats import multivariate_normal
+
+import pyromf as mf
+from pyromf import problems
+from pyromf.inference.result import scoped
+from pyromf.models.auto.model import _candidates
+from pyromf.models.auto.prediction import allot
+
+GRID = np.linspace(0, 1, 41)[:, None]
+QUIET = {"verbose": False, "draws": 128, "seed": 0}
+
+
+def runs(functions, sizes):
+    xs = [mf.designs.latin_hypercube(n, 1, seed=n) for n in sizes]
+    return xs, [f(x) for f, x in zip(functions, xs, strict=True)]
+
+
+def weights(post):
+    return {name[:-7]: each[0] for name, each in post.draws.items() if name.endswith(".weight")}
+
+
+def wave(x):
+    return np.sin(7 * x[:, 0])
+
+
+@pytest.fixture(scope="module")
+def linear():
+    return mf.fit(*runs([wave, lambda x: 1.2 * wave(x) + x[:, 0]], (12, 5)), **QUIET)
+
+
+def test_a_nonlinear_link_is_chosen_and_explained(capsys):
+    post = mf.fit(*runs(problems.sinusoid.functions, (50, 14)), draws=128, seed=0)
+    assert weights(post)["MFDGP"] > 0.9
+    said = capsys.readouterr().out
+    assert "MFDGP: a link that may be nonlinear" in said
+    assert "14 costly runs" in said
+
+
+def test_a_linear_link_is_used(linear):
+    assert weights(linear)["GP"] < 0.05
+    assert sum(weights(linear).values()) == pytest.approx(1)
+
+
+def test_a_useless_cheap_source_is_ignored(capsys):
+    xs, ys = runs([lambda x: np.sin(40 * x[:, 0]), wave], (30, 8))
+    post, alone = mf.fit(xs, ys, **QUIET), mf.GP().fit(xs[1], ys[1], seed=0)
+    assert not capsys.readouterr().out
+    assert max(weights(post), key=weights(post).get) == "GP"
+    errors = [np.abs(each.predict(GRID).mean - wave(GRID)).mean() for each in (post, alone)]
+    assert errors[0] < 2 * errors[1]
+    assert np.abs(post.predict(xs[0], fidelity=0).mean - ys[0]).max() < 0.05
+
+
+def test_a_cliff_gets_a_deep_model():
+    assert weights(mf.fit(*runs(problems.step.functions, [20]), **QUIET))["DGP"] > 0.9
+
+
+def test_the_prediction_is_the_weighted_mixture(linear):
+    x, draws = torch.as_tensor(GRID), linear._inference.take(linear._components)
+    blend = linear._conditional.mixture(x, [1])
+    for number, (name, candidate) in enumerate(_candidates(linear.data).items()):
+        own = draws["_choice"] == number
+        assert abs(own.sum() - len(own) * weights(linear)[name]) < 1
+        if own.any():
+            theta = {site: each[own] for site, each in scoped(draws, name).items()}
+            alone = candidate.model._condition(linear.data, theta).mixture(x, [1])
+            np.testing.assert_allclose(blend.means[own], alone.means)
+            np.testing.assert_allclose(blend.stds[own], alone.stds)
+
+
+def test_the_held_out_score_is_exact_for_fixed_parameters():
+    x, y = (each[0] for each in runs([wave], [6]))
+    fixed = {"lengthscale": 0.3, "amplitude": 1.0, "noise": 0.1}
+    post = mf.fit(x, y, priors=fixed | {"Matern.noise": 0.5}, **QUIET)
+    assert post.draws["Matern.noise"][0] == 0.5
+    r = np.abs(x - x.T) / 0.3
+    matern = (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r)
+    smooth, rough = (
+        multivariate_normal(None, k + y.var(ddof=1) + noise**2 * np.eye(6)).logpdf(y - y.mean())
+        for k, noise in [(np.exp(-(r**2) / 2), 0.1), (matern, 0.5)]
+    )
+    assert post.draws["Matern.held_out"] - post.draws["GP.held_out"] == pytest.approx(
+        rough - smooth
+    )
+    odds = weights(post)["Matern"] / weights(post)["GP"]
+    assert odds == pytest.approx(np.exp((rough - smooth) / 2) / 2)
+
+
+def test_each_output_gets_its_own_choice(capsys):
+    x = mf.designs.latin_hypercube(8, 1, seed=0)
+    post = mf.fit(x, np.column_stack([wave(x), np.abs(x - 0.4)]), draws=32, seed=0)
+    assert post.draws["y0.GP.weight"][0] > post.draws["y1.GP.weight"][0]
+    assert capsys.readouterr().out.count("Auto chose") == 2
+    assert post.predict(GRID).mean.shape == (len(GRID), 2)
+
+
+def test_a_model_that_fails_is_left_out(monkeypatch):
+    def fail(*_):
+        raise mf.FitError("diverged")
+
+    monkeypatch.setattr(mf.DGP, "_infer", fail)
+    post = mf.fit(*runs([wave], [12]), **QUIET)
+    assert set(weights(post)) == {"GP", "Matern"}
+    monkeypatch.setattr(mf.GP, "_infer", fail)
+    with pytest.raises(mf.FitError, match="diverged"):
+        mf.fit(*runs([wave], [12]))
+
+
+def test_a_guide_that_is_already_built_is_refused():
+    model = mf.Auto()
+    with pytest.raises(mf.InputError, match="guide's class"):
+        model.fit(GRID, GRID, guide=AutoNormal(model.model))
+
+
+def test_thousands_of_cheap_runs_leave_the_models_that_can_take_them():
+    x = [np.linspace(0, 1, n) for n in (5000, 30)]
+    assert {name.partition(".")[0] for name in mf.Auto().parameters(x, x).index} == {"GP", "AR1"}
+
+
+def test_a_prior_that_no_model_has_is_refused():
+    with pytest.raises(mf.InputError, match=r"Unknown prior name 'GP\.rho'"):
+        mf.fit(*runs([wave, wave], (5, 3)), priors={"GP.rho": 1.0})
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.lists(st.floats(-8, 8), min_size=1, max_size=3), st.integers(1, 64))
+def test_every_prefix_of_the_draws_follows_the_weights(logits, count):
+    shares = torch.tensor(logits).double().softmax(0)
+    counts = allot(shares, 64)[:count].bincount(minlength=len(shares))
+    assert (counts - count * shares).abs().max() < 1
