@@ -1,10 +1,10 @@
 """Training data: runs at one or more fidelities, checked once and held in the user's units."""
 
-import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Integral
 from os import PathLike
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,12 +14,16 @@ from pyromf.core import limits
 from pyromf.core.arrays import column_names, matrix, numbers, points
 from pyromf.core.designs import check_bounds
 from pyromf.core.errors import InputError, unknown
+from pyromf.core.memo import memoised
+from pyromf.core.tables import read_runs
 
-T = TypeVar("T")
+_ROUNDING = 1e-14  # a spread below this share of a value is no spread
+_MOST_LENT = 5  # a fidelity's scale borrows at most this many of its own stds from the one below
 
 
+@dataclass(frozen=True, init=False, eq=False, repr=False)
 class Data:
-    """Runs of a simulator.
+    """Runs of a simulator, as an immutable value.
 
     Args:
         x, y: Arrays or tables with a row for each run. For several fidelities, lists of them
@@ -36,8 +40,36 @@ class Data:
         x, y, noise, level: The same with all fidelities stacked, and each row's fidelity.
         low, span: Each input's range. `ranges[level]` has the pair for each fidelity.
         center, scale: The size of y, (fidelities,) or (fidelities, outputs).
+        sizes: How many runs each fidelity has.
+
+    Raises:
+        InputError: If a value is not a finite number, or the shapes or names do not agree.
+
+    Example:
+        >>> import pyromf as mf
+        >>> x = {"coarse": [0.0, 0.5, 1.0], "fine": [0.2, 0.8]}
+        >>> mf.Data(x, {"coarse": [1.0, 2.0, 4.0], "fine": [1.5, 3.5]}, inputs=["span"])
+        Data(inputs=['span'], outputs=['y'], runs={coarse: 3, fine: 2})
     """
 
+    xs: tuple[Tensor, ...]
+    ys: tuple[Tensor, ...]
+    noises: tuple[Tensor, ...]
+    y: Tensor
+    noise: Tensor
+    level: Tensor
+    sizes: list[int]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    fidelities: tuple[str, ...]
+    named: bool  # whether the user named the inputs
+    bounds: np.ndarray | None
+    ranges: list[tuple[Tensor, Tensor]]
+    low: Tensor
+    span: Tensor
+    center: Tensor
+    scale: Tensor
+    siblings: tuple[str, ...] = ()  # all the outputs, where this one was split from them
     device = torch.device("cpu")  # where covariances of these runs are factorised
 
     def __init__(
@@ -66,7 +98,6 @@ class Data:
                 "Give each one entry for each fidelity, from cheap to costly."
             )
         inputs, outputs = inputs or column_names(x[-1]), outputs or column_names(y[-1])
-        self.named = inputs is not None
         tags = [""] if len(x) == 1 else [f"[{level}]" for level in range(len(x))]
         runs = [_runs(*each, inputs, outputs) for each in zip(tags, x, y, noise, strict=True)]
         xs, ys, noises = zip(*runs, strict=True)
@@ -74,37 +105,31 @@ class Data:
             raise InputError(
                 f"y has {[y.shape[1] for y in ys]} outputs by fidelity. Give each the same ones."
             )
-        self.inputs = _names("inputs", inputs, xs[-1].shape[1], "x")
-        self.outputs = _names("outputs", outputs, ys[-1].shape[1], "y")
-        self.fidelities = _names("fidelities", fidelities, len(xs), "")
-        self.siblings: tuple[str, ...] = ()  # the other outputs, where this was split from them
-        self.bounds = None if bounds is None else check_bounds(bounds)
-        if self.bounds is not None and len(self.bounds) != len(self.inputs):
-            raise InputError(f"bounds needs a row for each of the {len(self.inputs)} inputs.")
-        self._hold(xs, ys, noises)
-        self._measure()
+        names = {
+            "inputs": _names("inputs", inputs, xs[-1].shape[1], "x"),
+            "outputs": _names("outputs", outputs, ys[-1].shape[1], "y"),
+            "fidelities": _names("fidelities", fidelities, len(xs), ""),
+        }
+        bounds = None if bounds is None else check_bounds(bounds)
+        if bounds is not None and len(bounds) != xs[-1].shape[1]:
+            raise InputError(f"bounds needs a row for each of the {xs[-1].shape[1]} inputs.")
+        self._set(xs=xs, ys=ys, noises=noises, named=inputs is not None, bounds=bounds, **names)
 
-    @classmethod
-    def read(cls, path: str | PathLike[str], **columns: Any) -> "Data":
-        """Runs from a CSV, TSV or xlsx table. Keywords are those of `pyromf.core.tables.read_runs`."""
-        from pyromf.core.tables import read_runs
-
-        return cls(**read_runs(path, **columns))
-
-    def _hold(self, xs: Sequence[Any], ys: Sequence[Any], noises: Sequence[Any]) -> None:
+    def _set(self, **parts: Any) -> None:
+        """Take the parts, and what follows from them. Scales that are not given are measured."""
+        own = vars(self)
+        own.update(parts)
         shape = () if len(self.outputs) == 1 else (len(self.outputs),)
-        self.xs = tuple(torch.as_tensor(x) for x in xs)
-        self.ys = tuple(torch.as_tensor(y).reshape(len(y), *shape) for y in ys)
-        self.noises = tuple(torch.as_tensor(s).reshape(len(s), *shape) for s in noises)
-        self.sizes = [len(x) for x in xs]
-        self.y, self.noise = torch.cat(self.ys), torch.cat(self.noises)
-        self.level = torch.repeat_interleave(torch.tensor(self.sizes))
-        self._cache: dict[str, tuple[object, Any]] = {}
-
-    def _measure(self) -> None:
-        self.ranges = [self._range(x.shape[1]) for x in self.xs]
-        self.low, self.span = self.ranges[-1]
-        self.center, self.scale = _sizes(self.ys)
+        own["xs"], own["sizes"] = tuple(map(torch.as_tensor, self.xs)), list(map(len, self.xs))
+        for name in ("ys", "noises"):
+            own[name] = tuple(torch.as_tensor(a).reshape(len(a), *shape) for a in own[name])
+        own["y"], own["noise"] = torch.cat(self.ys), torch.cat(self.noises)
+        own["level"] = torch.repeat_interleave(torch.tensor(self.sizes))
+        if parts.get("ranges") is None:
+            own["ranges"] = [self._range(x.shape[1]) for x in self.xs]
+        if parts.get("scale") is None:
+            own["center"], own["scale"] = _sizes(self.ys)
+        own["low"], own["span"] = self.ranges[-1]
 
     def _range(self, width: int) -> tuple[Tensor, Tensor]:
         rows = [x for x in self.xs if x.shape[1] == width]
@@ -113,15 +138,41 @@ class Data:
         low, high = torch.cat(rows).aminmax(dim=0)
         return low, _or_magnitude(high - low, low)
 
-    @property
-    def x(self) -> Tensor:
-        return self.cached("x", None, lambda: torch.cat(self.xs))
+    @classmethod
+    def read(cls, path: str | PathLike[str], **columns: Any) -> "Data":
+        """Read runs from a table.
 
-    def cached(self, key: str, owner: object, build: Callable[[], T]) -> T:
-        """`build()`, kept for as long as the same `owner` asks. Models call this each step."""
-        if key not in self._cache or self._cache[key][0] is not owner:
-            self._cache[key] = owner, build()
-        return self._cache[key][1]
+        Args:
+            path: A CSV, TSV or xlsx file.
+            **columns: `inputs` and `outputs` name their columns. `fidelity` is the column of each
+                run's fidelity, and `levels` its values from cheap to costly. `noise` names a
+                column of known stds for each output. `encoding`, `decimal` and `sheet` are
+                needed only where an error asks for them.
+
+        Returns:
+            The table's runs. Rows that were left out are named in a `TableWarning`.
+
+        Raises:
+            InputError: If the file cannot be read, or lacks a column.
+        """
+        return cls(**read_runs(path, **columns))
+
+    @classmethod
+    def from_parts(cls, **parts: Any) -> "Data":
+        """From attributes that are already checked. `ranges` and `scale` may be None."""
+        data = object.__new__(cls)
+        data._set(**parts)
+        return data
+
+    def replace(self, **changes: Any) -> "Data":
+        """A copy with other attributes. It keeps the scales, so that existing draws still apply."""
+        return self.from_parts(**vars(self) | changes)
+
+    @property
+    @memoised
+    def x(self) -> Tensor:
+        """The inputs of all fidelities, stacked."""
+        return torch.cat(self.xs)
 
     def level_of(self, fidelity: int | str | None) -> int:
         """The index of a fidelity given by name or index. None is the target."""
@@ -144,15 +195,16 @@ class Data:
         self, xs: Sequence[Tensor], ys: Sequence[Tensor], noises: Sequence[Tensor]
     ) -> "Data":
         """Other runs under the same names and scales, so that existing draws still apply."""
-        other = copy.copy(self)
-        other._hold(xs, ys, noises)
-        return other
+        return self.replace(xs=xs, ys=ys, noises=noises)
 
-    def _on(self, device: str | torch.device) -> "Data":
+    def noise_free(self) -> "Data":
+        """The same runs, taken as exact."""
+        return self.replace(noises=[torch.zeros_like(y) for y in self.ys])
+
+    def on(self, device: str | torch.device) -> "Data":
         """The same runs, with their covariances to be factorised on a torch device."""
-        other = self.with_runs(self.xs, self.ys, self.noises)
         try:
-            other.device = torch.device(device)
+            other = self.replace(device=torch.device(device))
             torch.linalg.cholesky(torch.eye(1, dtype=torch.float64, device=other.device)).cpu()
         except (AssertionError, ImportError, RuntimeError, TypeError) as error:
             raise InputError(
@@ -180,23 +232,22 @@ class Data:
         y = self.y.reshape(len(self.y), -1).clone()
         y[row, output] = torch.nan
         other = self.with_runs(self.xs, y.split(self.sizes), self.noises).select(~y.isnan().all(1))
-        other._measure()
-        return other
+        return other.replace(ranges=None, scale=None)
 
+    @memoised
     def output(self, index: int) -> "Data":
         """One of several outputs, at the runs that observed it."""
+        other = self.replace(
+            ys=[y[:, index] for y in self.ys], noises=[s[:, index] for s in self.noises],
+            center=self.center[:, index], scale=self.scale[:, index],
+            outputs=(self.outputs[index],), siblings=self.outputs,
+        )  # fmt: skip
+        return other.select(~other.y.isnan())
 
-        def split() -> Data:
-            other = copy.copy(self)
-            other.outputs, other.siblings = (self.outputs[index],), self.outputs
-            other.center, other.scale = self.center[:, index], self.scale[:, index]
-            other._hold(self.xs, [y[:, index] for y in self.ys], [s[:, index] for s in self.noises])
-            return other.select(~other.y.isnan())
-
-        return self.cached(f"output {index}", None, split)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_cache": {}}
+    def fidelity(self, level: int) -> "Data":
+        """One fidelity's runs alone, under the scales that they have here."""
+        names = "xs", "ys", "noises", "fidelities", "ranges", "center", "scale"
+        return self.replace(**{name: getattr(self, name)[level : level + 1] for name in names})
 
     def __repr__(self) -> str:
         runs = ", ".join(f"{k}: {n}" for k, n in zip(self.fidelities, self.sizes, strict=True))
@@ -265,7 +316,7 @@ def _runs(
 def _or_magnitude(spread: Tensor, value: Tensor) -> Tensor:
     """`spread`, or where that is mere rounding, the size of `value`, or else 1."""
     fallback = torch.where(value == 0, 1.0, value.abs())
-    return torch.where(spread > 1e-14 * value.abs(), spread, fallback)
+    return torch.where(spread > _ROUNDING * value.abs(), spread, fallback)
 
 
 def _sizes(ys: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
@@ -281,8 +332,8 @@ def _sizes(ys: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         own = ((y - center).square().nansum(0) / (count - 1).clamp(min=1)).sqrt()
         if scales:
             below = scales[-1]
-            trusted = (count > 2) & (own > 1e-14 * center.abs())
-            lent = torch.where(trusted, below.minimum(5 * own), below)
+            trusted = (count > 2) & (own > _ROUNDING * center.abs())
+            lent = torch.where(trusted, below.minimum(_MOST_LENT * own), below)
             own = (((count - 1) * own.square() + lent.square()) / count).sqrt()
         centers.append(center)
         scales.append(_or_magnitude(own, center))

@@ -4,6 +4,7 @@ A factor may live on a GPU. Whatever is solved against it goes there, and comes 
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +15,11 @@ from torch.distributions import constraints
 
 JITTER = 1e-10
 """The least noise variance of a run, as a share of its prior variance."""
+
+_MORE_JITTER = 1e-9, 1e-7, 1e-5, 1e-3  # tried in turn, where a factorisation fails
+
+Base = Callable[..., Tensor]
+"""From a shape to fixed standard normal samples: (draws, *shape)."""
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -33,7 +39,7 @@ def cholesky(covariance: Tensor) -> Tensor:
     size = diagonal(covariance).detach().abs().mean(-1).clamp(min=1e-300)
     eye = torch.eye(covariance.shape[-1], dtype=covariance.dtype, device=covariance.device)
     jitter = torch.zeros_like(size)
-    for share in (1e-9, 1e-7, 1e-5, 1e-3):
+    for share in _MORE_JITTER:
         jitter = torch.where(failed > 0, share * size, jitter)
         factor, failed = torch.linalg.cholesky_ex(covariance + jitter[..., None, None] * eye)
         if not failed.any():
@@ -72,6 +78,19 @@ def draw(mean: Tensor, covariance: Tensor, count: int, generator: torch.Generato
     return mean + (factor @ noise).movedim(-1, 0)
 
 
+def base_samples(count: int) -> Base:
+    """Latin hypercube normals with exact mean and variance, the same at every call of this."""
+    generator = torch.Generator().manual_seed(0)
+    levels = torch.special.ndtri((torch.arange(count, dtype=torch.float64) + 0.5) / count)
+    levels /= levels.square().mean().sqrt().clamp(min=1e-300)
+
+    def base(*shape: int) -> Tensor:
+        keys = torch.rand((count, *shape), generator=generator, dtype=torch.float64)
+        return levels[keys.argsort(0)]
+
+    return base
+
+
 class _LogDensity(torch.autograd.Function):
     """log N(residual; 0, covariance). Its gradient is (a a' - K^-1) / 2, with a = K^-1 r."""
 
@@ -90,8 +109,8 @@ class _LogDensity(torch.autograd.Function):
             factor = cholesky(covariance)
             white = whiten(factor, residual[..., None])
         weights = torch.linalg.solve_triangular(factor.mT, white, upper=True)
-        slope = torch.addcmul(precision(factor), weights, weights.mT, value=-1)
-        return -upstream[..., None] * weights[..., 0], slope * (-0.5 * upstream[..., None, None])
+        gradient = torch.addcmul(precision(factor), weights, weights.mT, value=-1)
+        return -upstream[..., None] * weights[..., 0], gradient * (-0.5 * upstream[..., None, None])
 
 
 class MultivariateNormal(TorchDistribution):

@@ -24,17 +24,17 @@ _LOG2_E = math.log2(math.e)
 _STRETCH = {"squared_exponential": -_LOG2_E / 2, "matern12": 1.0, "matern32": 3.0, "matern52": 5.0}
 
 
-def _profile(name: str, squared: Tensor, slope: bool) -> tuple[Tensor, Tensor | None]:
+def _profile(name: str, squared: Tensor, derivative: bool) -> tuple[Tensor, Tensor | None]:
     """A Matern correlation and its derivative, from 2 nu times the squared scaled distance."""
     squared = squared.clamp(min=1e-30)
     r = squared * squared.rsqrt()  # up to three times quicker than sqrt, as exp2 is than exp
     decay = torch.exp2(r * -_LOG2_E)
     if name == "matern12":
-        return decay, decay / (-2 * r) if slope else None
+        return decay, decay / (-2 * r) if derivative else None
     once = torch.addcmul(decay, decay, r)
     if name == "matern32":
-        return once, decay / -2 if slope else None
-    return torch.addcmul(once, decay, squared, value=1 / 3), once / -6 if slope else None
+        return once, decay / -2 if derivative else None
+    return torch.addcmul(once, decay, squared, value=1 / 3), once / -6 if derivative else None
 
 
 class _Matern(torch.autograd.Function):
@@ -42,17 +42,17 @@ class _Matern(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, name: str, squared: Tensor) -> Tensor:
-        value, slope = _profile(name, squared, ctx.needs_input_grad[1])
+        value, derivative = _profile(name, squared, ctx.needs_input_grad[1])
         ctx.name = name
-        ctx.save_for_backward(squared, slope)
+        ctx.save_for_backward(squared, derivative)
         return value
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[None, Tensor]:
-        squared, slope = ctx.saved_tensors
+        squared, derivative = ctx.saved_tensors
         if torch.is_grad_enabled():  # a second derivative is wanted
-            slope = _profile(ctx.name, squared, True)[1]
-        return None, upstream * slope
+            derivative = _profile(ctx.name, squared, True)[1]
+        return None, upstream * derivative
 
 
 def _squared_distance(a: Tensor, b: Tensor, lengthscale: Tensor, stretch: float) -> Tensor:
@@ -101,7 +101,7 @@ class Covariance:
 
 
 @dataclass(frozen=True)
-class Shrunk:
+class SharedShrinkage:
     """The prior on many lengthscales: log-normal about `median`, times a factor that they share.
 
     Where few inputs matter, the factor grows and switches off all that the runs do not call for,
@@ -154,7 +154,9 @@ class Kernel:
         parameters = [
             Parameter(
                 "lengthscale",
-                Shrunk(length) if len(inputs) > _FEW_INPUTS else log_normal(length, _LENGTH_SPREAD),
+                SharedShrinkage(length)
+                if len(inputs) > _FEW_INPUTS
+                else log_normal(length, _LENGTH_SPREAD),
                 "distance over which the function changes",
                 "x",
                 {**factors, "input": inputs},

@@ -19,6 +19,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from pyromf.core.errors import FitError
 from pyromf.gp import gaussian, kernels
 from pyromf.gp.gaussian import MultivariateNormal, with_noise
 from pyromf.gp.trends import Latent
@@ -96,9 +97,10 @@ class Layer:
             parts.insert(0, gaussian.whiten(self._runs_factor, residual[..., None])[..., 0])
         return join(parts, -1)
 
-    def is_finite(self) -> bool:
-        """Whether the factorisation worked for every draw."""
-        return bool((self._factor.sum() + self._white.sum()).isfinite())
+    def check(self) -> None:
+        """Raise unless the factorisation worked for every draw."""
+        if not (self._factor.sum() + self._white.sum()).isfinite():
+            raise FitError("A layer's covariance is not finite at some draws. Tighten the priors.")
 
     def marginal(self) -> dist.Distribution:
         """The distribution of the runs, with the function integrated out."""
@@ -140,6 +142,18 @@ class Layer:
         covariance = prior - cross.mT @ cross
         gaussian.diagonal(covariance).add_(1e-13 * gaussian.diagonal(prior))  # above rounding
         return gaussian.draw(mean, covariance, count, generator)
+
+
+@dataclass(frozen=True)
+class Units:
+    """A layer with several outputs, each `base` (..., units) stds from its mean."""
+
+    layer: Layer
+    base: Tensor | None = None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """From (..., n, inputs) to (..., n, units)."""
+        return self.layer(x[..., None, :, :] if x.ndim > 2 else x, self.base).mT
 
 
 def stationary(

@@ -26,8 +26,10 @@ Index = tuple[int | slice, ...]
 class Parameter:
     """A named quantity of a model, which `priors=` can reach.
 
-    Attributes:
+    Args:
+        name: The key in `priors=`, and the name of the Pyro site.
         prior: The default: a Pyro distribution or a fixed value. It is broadcast to the shape.
+        meaning, units: For the table that `Model.parameters` gives.
         dims: The labels along each axis, such as `{"input": data.inputs}`.
         support: The values that make sense. By default, the prior's support.
         known: Entries that the data settles, with NaN elsewhere.
@@ -43,6 +45,7 @@ class Parameter:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of labels along each axis."""
         return tuple(len(labels) for labels in self.dims.values())
 
     def describe(self) -> dict[str, Any]:

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from pyromf.core.data import Data
+from pyromf.core.memo import memoised
 from pyromf.gp.gaussian import MultivariateNormal, with_noise
 from pyromf.gp.trends import Latent
 
@@ -32,17 +33,15 @@ class Rows:
     starts: list[int]  # the first row of each fidelity
 
     @classmethod
+    @memoised
     def of(cls, data: Data) -> "Rows":
-        def build() -> Rows:
-            count = len(data.outputs)
-            y, noise = data.y.reshape(-1, count), data.noise.reshape(-1, count)
-            run, output = (~y.isnan()).nonzero().T
-            level, known = data.level[run], noise[run, output]
-            starts = [int((level < each).sum()) for each in range(len(data.fidelities))]
-            given = None if known.isnan().all() else known
-            return cls(data.x[run], y[run, output], given, level * count + output, run, starts)
-
-        return data.cached("rows", None, build)
+        count = len(data.outputs)
+        y, noise = data.y.reshape(-1, count), data.noise.reshape(-1, count)
+        run, output = (~y.isnan()).nonzero().T
+        level, known = data.level[run], noise[run, output]
+        starts = [int((level < each).sum()) for each in range(len(data.fidelities))]
+        given = None if known.isnan().all() else known
+        return cls(data.x[run], y[run, output], given, level * count + output, run, starts)
 
 
 @dataclass(frozen=True)
@@ -73,10 +72,10 @@ class Process:
 
     def mean(self, x: Tensor, channel: Tensor) -> Tensor:
         mean = self.offset.index_select(-1, channel)
-        if any(latent.law for latent in self.latents):
+        if any(latent.mean for latent in self.latents):
             for latent, weight in zip(self.latents, self.loadings(x, channel), strict=True):
-                if latent.law:
-                    mean = mean + latent.law(x) * (1.0 if weight is None else weight)
+                if latent.mean:
+                    mean = mean + latent.mean(x) * (1.0 if weight is None else weight)
         return mean
 
     def noise_variance(self, x: Tensor, channel: Tensor) -> Tensor:

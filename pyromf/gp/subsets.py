@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from pyromf.core.data import Data
+from pyromf.core.memo import memoised
 
 FITTED = 400
 """The observations from which the parameters are inferred, until a twentieth of all is more."""
@@ -25,9 +26,8 @@ def _shares(data: Data, total: int) -> list[int]:
     return shares
 
 
+@memoised
 def _subset(data: Data, total: int, choose: Callable[[Tensor, int], Tensor]) -> Data:
-    if data.y.numel() <= total:
-        return data
     masks = [torch.zeros(size, dtype=torch.bool) for size in data.sizes]
     for mask, x, count in zip(masks, data.xs, _shares(data, total), strict=True):
         mask[choose((x - data.low) / data.span, count) if count < len(x) else slice(None)] = True
@@ -54,9 +54,9 @@ def _farthest(unit: Tensor, count: int) -> Tensor:
 def fitted(data: Data) -> Data:
     """Runs at random, to show the long range, and a few tight groups, to show fine detail."""
     total = min(_MOST_FITTED, max(FITTED, data.y.numel() // 20))
-    return data.cached("fitted", None, lambda: _subset(data, total, _scattered_and_close))
+    return data if data.y.numel() <= total else _subset(data, total, _scattered_and_close)
 
 
 def inducing(data: Data) -> Data:
     """Runs that fill the inputs: each is the farthest from those before it."""
-    return data.cached("inducing", None, lambda: _subset(data, INDUCING, _farthest))
+    return data if data.y.numel() <= INDUCING else _subset(data, INDUCING, _farthest)

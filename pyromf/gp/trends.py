@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from pyromf.core.data import Data
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.handlers import Rename, isolated, per_draw
+from pyromf.core.memo import memoised
 from pyromf.gp.kernels import Covariance
 
 DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
@@ -36,13 +38,13 @@ class Latent:
     """A Gaussian process: a kernel, plus a basis whose Gaussian weights are integrated out.
 
     `weight` is the prior variance of each weight. No `basis` means the constant 1.
-    `law` is a mean function.
+    `mean` is a mean function.
     """
 
     kernel: Covariance
     weight: Tensor | None = None
     basis: Callable[[Tensor], Tensor] | None = None
-    law: Callable[[Tensor], Tensor] | None = None
+    mean: Callable[[Tensor], Tensor] | None = None
 
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:
         covariance = self.kernel(a, b)
@@ -73,24 +75,25 @@ def with_trend(
         degree = DEGREES[trend]
         basis = (lambda x: polynomial(x, data, degree)) if degree else None
         return Latent(kernel, scale.square(), basis)
-
-    def call(x: Tensor) -> Tensor:
-        with Rename(lambda name: prefix + name):
-            return torch.as_tensor(trend(x), dtype=torch.float64)
-
-    size = data.cached(f"trend {prefix}", trend, lambda: _basis_size(call, data))
+    call, size = partial(_call, trend, prefix), _basis_size(trend, data)
     if size is None:
-        return Latent(kernel, law=lambda x: per_draw(call, x))
+        return Latent(kernel, mean=lambda x: per_draw(call, x))
     return Latent(kernel, scale.square(), lambda x: call(x) / size)
 
 
+def _call(trend: Callable[[Tensor], Tensor], prefix: str, x: Tensor) -> Tensor:
+    with Rename(prefix.__add__):
+        return torch.as_tensor(trend(x), dtype=torch.float64)
+
+
+@memoised
 def _basis_size(trend: Callable[[Tensor], Tensor], data: Data) -> Tensor | None:
     """The size of each column of a basis over the inputs' range; None for a mean function."""
     unit = torch.quasirandom.SobolEngine(len(data.low), scramble=True, seed=0).draw(64)
     x = (data.low + data.span * unit).requires_grad_()
     with isolated(0):
         try:
-            value = trend(x).detach()
+            value = _call(trend, "", x).detach()
         except RuntimeError as error:
             raise InputError(
                 f"The trend failed on a tensor of points ({error}). Write it with torch functions."

@@ -1,5 +1,6 @@
 """A Pyro program's log density as a function of one flat, standardised vector."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -23,6 +24,8 @@ from pyromf.core.handlers import (
 )
 
 _BATCH_ENTRIES = 400_000  # of covariance at once: larger batches fall out of the cache
+_FEW_OBSERVATIONS = 48  # up to here a batch costs little more than one draw
+_SURVEY_DRAWS = 201  # of a prior with no closed form, for its median and spread
 
 
 class _Survey(Messenger):
@@ -48,7 +51,7 @@ class _Survey(Messenger):
             loc = torch.zeros(transform.inverse_shape(fn.shape()))
             scale = loc + 1
         else:
-            free = transform.inv(fn.sample((201,)).double())
+            free = transform.inv(fn.sample((_SURVEY_DRAWS,)).double())
             low, loc, high = free.quantile(torch.tensor([0.16, 0.5, 0.84]), dim=0)
             scale = (high - low).clamp(min=1e-300) / 2
         self.found[site["name"]] = loc.detach().double(), scale.detach().double()
@@ -90,6 +93,17 @@ class Density:
         )
         self._find_standard()
         self.chunk = max(1, _BATCH_ENTRIES // max(self.observations, 16) ** 2)
+
+    @property
+    def small(self) -> bool:
+        """Whether more starts and particles come almost free."""
+        return self.observations <= _FEW_OBSERVATIONS
+
+    def layout(self) -> "Density":
+        """A copy that knows the sites and their scales, and has no program to run."""
+        other = copy.copy(self)
+        del other.program, other._latents
+        return other
 
     def _again(self, program: Callable[[], Any]) -> Any:
         with poutine.block():
@@ -153,9 +167,9 @@ class Density:
     def gradients(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Log densities and their gradients; -inf and 0 where the program fails numerically."""
         parts = [self._guarded(part, True) for part in z.split(self.chunk)]
-        values, slopes = (torch.cat(each) for each in zip(*parts, strict=True))
-        good = (values + slopes.sum(-1)).isfinite()
-        return values.where(good, -math.inf), slopes.where(good[:, None], 0.0)
+        values, gradients = (torch.cat(each) for each in zip(*parts, strict=True))
+        good = (values + gradients.sum(-1)).isfinite()
+        return values.where(good, -math.inf), gradients.where(good[:, None], 0.0)
 
     def _guarded(self, z: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
         z = z.detach().requires_grad_(gradient)
@@ -165,8 +179,8 @@ class Density:
         except torch.linalg.LinAlgError:  # a user's Cholesky failed: find for which draws
             if len(z) == 1:
                 return torch.tensor([-math.inf]), z.detach()
-        each, slopes = zip(*(self._guarded(row, gradient) for row in z.split(1)), strict=True)
-        return torch.cat(each), torch.cat(slopes)
+        each, gradients = zip(*(self._guarded(row, gradient) for row in z.split(1)), strict=True)
+        return torch.cat(each), torch.cat(gradients)
 
     def constrain(self, z: Tensor) -> Values:
         """Every latent and deterministic site's value, in the user's units."""

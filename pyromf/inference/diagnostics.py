@@ -12,7 +12,8 @@ from torch import Tensor
 
 from pyromf.inference.result import Inference
 
-PARETO_LIMIT = 0.7
+PARETO_LIMIT = 0.7  # past it, importance weights cannot be trusted (Vehtari and others, 2024)
+_MOST_RHAT, _LEAST_ESS, _MOST_DIVERGENT = 1.05, 100, 0.01
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Diagnostics:
     """A fit's checks. Those that do not apply to its method are None.
 
     Attributes:
+        draws: How many there are, over all chains.
         rhat, ess: The worst rank-normalised split R-hat and bulk effective sample size of any
             parameter (Vehtari and others, 2021).
         divergences: How many transitions diverged, out of `draws`.
@@ -38,13 +40,14 @@ class Diagnostics:
     def problems(self) -> list[str]:
         """What is wrong and what to do, in plain words. Empty if nothing was found."""
         found = []
-        if self.rhat is not None and not self.rhat <= 1.05:
+        if self.rhat is not None and not self.rhat <= _MOST_RHAT:
             found.append(
-                f"The chains disagree (R-hat {self.rhat:.2f}, over 1.05): raise warmup= and draws=."
+                f"The chains disagree (R-hat {self.rhat:.2f}, over {_MOST_RHAT}): raise warmup= "
+                "and draws=."
             )
-        if self.ess is not None and not self.ess >= 100:
+        if self.ess is not None and not self.ess >= _LEAST_ESS:
             found.append(f"Only {self.ess:.0f} draws are effectively independent: raise draws=.")
-        if self.divergences and self.divergences > 0.01 * self.draws:
+        if self.divergences and self.divergences > _MOST_DIVERGENT * self.draws:
             found.append(
                 f"{self.divergences} of {self.draws} transitions diverged, so part of the "
                 "posterior may be missing: use tighter priors."

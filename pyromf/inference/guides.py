@@ -9,20 +9,29 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro import poutine
-from pyro.infer import SVI, Trace_ELBO, autoguide
+from pyro.infer import Trace_ELBO, autoguide
 from torch import Tensor
 
 from pyromf.core.errors import FitError
 from pyromf.core.handlers import is_latent, recorded, stacked
 from pyromf.inference.density import Density
 from pyromf.inference.laplace import Gaussian, laplace
-from pyromf.inference.result import Inference, Options
+from pyromf.inference.result import Inference
+from pyromf.inference.settings import SVI
 from pyromf.inference.svi import DRAWS, deferred_weights
 
 _NAMED = {"mean_field": autoguide.AutoNormal, "low_rank": autoguide.AutoLowRankMultivariateNormal}
+_FIRST_RATE, _DECAY = 0.1, 0.05  # Adam's step, and the share of it that is left at the end
+_AUTOGUIDE_STEPS, _PARTICLES = 200, 8
+_OWN_GUIDE_STEPS = 1500  # it has one particle, and does not start from the mode
 
 
-def full_rank_guide(density: Density, start: Gaussian, name: str) -> None:
+def full_rank_program(density: Density, start: Gaussian, name: str) -> Callable[[], None]:
+    """The default guide as a Pyro program, which does not keep the model or its data alive."""
+    return partial(_full_rank, density.layout(), start, name)
+
+
+def _full_rank(density: Density, start: Gaussian, name: str) -> None:
     """A Gaussian over all unconstrained latents. Its Pyro parameters are whitened by `start`."""
     loc = pyro.param(f"{name}.loc", lambda: torch.zeros_like(start.mean))
     tril = pyro.param(
@@ -51,17 +60,17 @@ def full_rank_guide(density: Density, start: Gaussian, name: str) -> None:
 
 def _train(model: Callable[..., Any], guide: Any, steps: int, particles: int) -> Tensor:
     """Stock Pyro SVI with a decaying step. Returns the ELBO at each step."""
-    optimiser = pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.05 ** (1 / steps)})
+    optimiser = pyro.optim.ClippedAdam({"lr": _FIRST_RATE, "lrd": _DECAY ** (1 / steps)})
     many = {"num_particles": particles, "vectorize_particles": True, "max_plate_nesting": 0}
-    svi = SVI(model, guide, optimiser, Trace_ELBO(**(many if particles > 1 else {})))
+    svi = pyro.infer.SVI(model, guide, optimiser, Trace_ELBO(**(many if particles > 1 else {})))
     elbo = -torch.tensor([svi.step() for _ in range(steps)])
     if not elbo[-1].isfinite():
         raise FitError("SVI diverged with this guide. Try the default guide.")
     return elbo
 
 
-def with_autoguide(density: Density, options: Options) -> Inference:
-    """Fit a named guide, or `options.guide(model)`, to the program in rescaled coordinates.
+def with_autoguide(density: Density, settings: SVI) -> Inference:
+    """Fit a named guide, or `settings.guide(model)`, to the program in rescaled coordinates.
 
     The rescaled program has the same sites, each centred on the mode and scaled by its Laplace
     width, so that any autoguide starts well and one step size suits every parameter.
@@ -81,11 +90,11 @@ def with_autoguide(density: Density, options: Options) -> Inference:
         log_density = density(point(values)) + width.log().sum()
         pyro.factor("_density", log_density.squeeze(0))
 
-    guide = _NAMED.get(options.guide, options.guide)(rescaled)
+    guide = _NAMED.get(settings.guide, settings.guide)(rescaled)
     guide()  # sets itself up, outside the particles' plate
-    elbo = _train(rescaled, guide, options.steps or 200, particles=8)
+    elbo = _train(rescaled, guide, settings.steps or _AUTOGUIDE_STEPS, _PARTICLES)
     with torch.no_grad():
-        count = options.draws or DRAWS
+        count = settings.draws or DRAWS
         trace = poutine.trace(pyro.plate("_draws", count, dim=-1)(guide)).get_trace()
         trace.compute_log_prob()
     z = point({name: trace.nodes[name]["value"] for name in density.shapes})
@@ -95,13 +104,13 @@ def with_autoguide(density: Density, options: Options) -> Inference:
     return Inference(density.constrain(z), count, elbo=elbo, weigh=weigh)
 
 
-def with_guide(model: Callable[..., Any], data: Any, options: Options) -> Inference:
+def with_guide(model: Callable[..., Any], data: Any, settings: SVI) -> Inference:
     """Fit a guide that the user has already built for `model`, one particle at a time."""
-    program, guide = partial(model, data), partial(options.guide, data)
-    elbo = _train(program, guide, options.steps or 1500, particles=1)
+    program, guide = partial(model, data), partial(settings.guide, data)
+    elbo = _train(program, guide, settings.steps or _OWN_GUIDE_STEPS, particles=1)
     draws, weights = [], []
     with torch.no_grad():
-        for _ in range(options.draws or DRAWS):
+        for _ in range(settings.draws or DRAWS):
             proposed = poutine.trace(guide).get_trace()
             trace = poutine.trace(poutine.replay(program, proposed)).get_trace()
             weights.append(trace.log_prob_sum() - proposed.log_prob_sum())

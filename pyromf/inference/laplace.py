@@ -1,5 +1,6 @@
 """The posterior mode, and the Gaussian that matches its curvature. Every method starts here."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -8,6 +9,15 @@ from torch import Tensor
 from pyromf.core.bfgs import maximise
 from pyromf.core.errors import FitError
 from pyromf.inference.density import Density
+
+GAP = 1e-3  # of the finite differences that give curvature, in prior stds
+_TOLERANCE = 1e-2  # in log density: SVI and the samplers go on from this mode
+_TAIL = 2.3  # prior stds out, for the starts with one whole site in its tail
+_TAIL_MARGIN = 2.0  # a peak there is narrow where the prior is wide, so holds less than it seems to
+_MOST_SITES, _MOST_ENTRIES = 16, 64  # that get a start of their own
+_WIDE_SITE, _LONE_DROP = 8, 2.5  # of so many entries, one starts this far below the rest
+_LEAST_CURVATURE = 0.5  # the prior's is about 1: a flatter direction keeps near the prior's width
+_MOST_NEWTON = 0.3  # stds: a longer Newton step is not to be trusted
 
 
 @dataclass(frozen=True)
@@ -20,23 +30,32 @@ class Gaussian:
     def __call__(self, noise: Tensor) -> Tensor:
         return self.mean + noise @ self.factor.mT
 
+    def log_prob(self, noise: Tensor) -> Tensor:
+        """The log density of `self(noise)`."""
+        return standard_log_prob(noise) - torch.linalg.slogdet(self.factor)[1]
+
+
+def standard_log_prob(noise: Tensor) -> Tensor:
+    return -0.5 * (noise.square().sum(-1) + noise.shape[-1] * math.log(2 * math.pi))
+
 
 def mode(density: Density, tolerance: float, margin: float = 0.0) -> Tensor:
-    """The highest of several climbs: from the prior median, and from the best other points.
+    """The highest of several ascents: from the prior median, and from the best other points.
 
     Those are prior draws, and points with one whole site far out in its prior's tail. Runs often
     have two such readings, such as "wiggly" and "noisy", which random draws seldom reach. A peak
     that only they lead to must be higher by `margin`.
     """
-    small = density.observations <= 48
-    drawn = torch.randn(48 if small else 8, density.size)
+    drawn = torch.randn(48 if density.small else 8, density.size)
     drawn *= torch.linspace(0.5, 1.5, len(drawn))[:, None]
     sizes = [shape.numel() for shape in density.shapes.values()]
-    sites = torch.block_diag(*[torch.ones(1, size) for size in sizes])[:16]
-    pools = [(5 if small else 1, drawn), (1, 2.3 * sites)]
-    if len(wide := sites[sites.sum(1) >= 8]):  # one entry low, the rest high: one input matters
-        lone = wide.mT @ wide - 2.5 * torch.eye(density.size)
-        pools.insert(1, (1, lone[wide.any(0)][:64]))
+    sites = torch.block_diag(*[torch.ones(1, size) for size in sizes])[:_MOST_SITES]
+    pools = [(5 if density.small else 1, drawn), (1, _TAIL * sites)]
+    if len(
+        wide := sites[sites.sum(1) >= _WIDE_SITE]
+    ):  # one entry low, the rest high: one input matters
+        lone = wide.mT @ wide - _LONE_DROP * torch.eye(density.size)
+        pools.insert(1, (1, lone[wide.any(0)][:_MOST_ENTRIES]))
     best = [pool[density.values(pool).topk(count).indices] for count, pool in pools]
     starts = torch.cat([torch.zeros(1, density.size), *best])
     steps = 200 + 2 * density.size
@@ -52,17 +71,14 @@ def mode(density: Density, tolerance: float, margin: float = 0.0) -> Tensor:
     return ends[values.argmax()]
 
 
-def laplace(density: Density, tolerance: float = 1e-2) -> Gaussian:
+def laplace(density: Density) -> Gaussian:
     """Curvature comes from one batch of gradients, by finite differences."""
-    # A peak in the prior's tail is narrow where the prior is wide, so holds less than it seems to.
-    center = mode(density, tolerance, margin=2.0)
-    gap = 1e-3
-    offsets = torch.cat([torch.zeros(1, density.size), gap * torch.eye(density.size)])
-    slopes = density.gradients(center + offsets)[1]
-    curvature = (slopes[0] - slopes[1:]) / gap
+    center = mode(density, _TOLERANCE, _TAIL_MARGIN)
+    offsets = torch.cat([torch.zeros(1, density.size), GAP * torch.eye(density.size)])
+    gradients = density.gradients(center + offsets)[1]
+    curvature = (gradients[0] - gradients[1:]) / GAP
     values, vectors = torch.linalg.eigh((curvature + curvature.mT) / 2)
-    # In z the prior's curvature is about 1. A flatter direction is held to near the prior's width.
-    factor = vectors * values.abs().clamp(min=0.5).rsqrt() @ vectors.mT
-    # The climb stops near the peak, where rounding takes it. A short Newton step settles that.
-    step = factor @ slopes[0]
-    return Gaussian(center + factor @ step if step.norm() < 0.3 else center, factor)
+    factor = vectors * values.abs().clamp(min=_LEAST_CURVATURE).rsqrt() @ vectors.mT
+    # The ascent stops near the peak, where rounding takes it. A short Newton step settles that.
+    step = factor @ gradients[0]
+    return Gaussian(center + factor @ step if step.norm() < _MOST_NEWTON else center, factor)

@@ -4,17 +4,22 @@ import math
 from dataclasses import dataclass
 
 import torch
-from pyro.infer import MCMC, NUTS
+from pyro import infer
 from pyro.ops.dual_averaging import DualAveraging
 from torch import Tensor
 
 from pyromf.inference.density import Density
 from pyromf.inference.laplace import Gaussian, laplace
-from pyromf.inference.result import Inference, Options
+from pyromf.inference.result import Inference
+from pyromf.inference.settings import HMC, NUTS
 
 _DIVERGENCE = 1000.0  # the energy error at which Stan and Pyro call a path divergent
 _ACCEPTANCE = 0.8
-_MOST_LEAPS = 48
+_FIRST_STEP, _LONGEST_STEP = 0.3, 1.5  # in stds; leapfrog is unstable from 2
+_MOST_LEAPS, _TREE_DEPTH = 48, 7  # in whitened coordinates, longer paths seldom pay
+_MASS_WARMUP = 100  # from fewer draws, an adapted mass is worse than the whitening
+_NUTS_CHAINS, _NUTS_DRAWS, _NUTS_WARMUP = 4, 250, 200
+_HMC_DRAWS, _HMC_WARMUP, _HMC_TOTAL = 150, 80, 10_000  # many short chains share each call
 _WINDOWS = (0.15, 0.25, 0.35, 0.25)  # shares of the warm-up; the last tunes the step alone
 
 
@@ -30,21 +35,21 @@ def _result(density: Density, z: Tensor, lp: Tensor, diverging: Tensor) -> Infer
     return Inference(density.constrain(z.flatten(0, 1)), lp.numel(), len(z), stats)
 
 
-def nuts(density: Density, options: Options) -> Inference:
+def nuts(density: Density, settings: NUTS) -> Inference:
     """Pyro's NUTS. Chains run in turn in this process, so a script needs no main guard."""
-    chains, draws = options.chains or 4, options.draws or 250
-    warmup = options.warmup or min(max(draws, 30), 200)
+    chains, draws = settings.chains or _NUTS_CHAINS, settings.draws or _NUTS_DRAWS
+    warmup = settings.warmup or min(max(draws, 30), _NUTS_WARMUP)
     frame = laplace(density)
     paths, diverging = [], torch.zeros(chains, draws, dtype=torch.bool)
     for chain, start in enumerate(_starts(density, frame, chains)):
-        kernel = NUTS(
+        kernel = infer.NUTS(
             potential_fn=lambda values: -density(frame(values["white"])[None]).sum(),
-            step_size=0.3,
-            adapt_mass_matrix=warmup >= 100,  # from fewer draws, it is worse than the whitening
+            step_size=_FIRST_STEP,
+            adapt_mass_matrix=warmup >= _MASS_WARMUP,
             target_accept_prob=_ACCEPTANCE,
-            max_tree_depth=7,
+            max_tree_depth=_TREE_DEPTH,
         )
-        run = MCMC(kernel, draws, warmup, {"white": start}, disable_progbar=True)
+        run = infer.MCMC(kernel, draws, warmup, {"white": start}, disable_progbar=True)
         run.run()
         paths.append(frame(run.get_samples()["white"]))
         diverging[chain, run._diagnostics[0]["divergences"]] = True
@@ -58,7 +63,7 @@ class _Chains:
 
     z: Tensor
     value: Tensor
-    slope: Tensor
+    gradient: Tensor
 
     def advance(
         self, density: Density, factor: Tensor, step: float, length: float
@@ -69,18 +74,21 @@ class _Chains:
         size = step * (1.25 - 0.75 * torch.rand(len(self.z), 1) ** 2)
         momentum = torch.randn_like(self.z)
         energy = momentum.square().sum(1) / 2 - self.value
-        z, slope = self.z, self.slope
+        z, gradient = self.z, self.gradient
         diverged = torch.zeros(len(z), dtype=torch.bool)
         for _ in range(leaps):
-            momentum = momentum + size / 2 * (slope @ factor)
+            momentum = momentum + size / 2 * (gradient @ factor)
             z = torch.where(diverged[:, None], self.z, z + size * (momentum @ factor.mT))
-            value, slope = density.gradients(z)
-            momentum = momentum + size / 2 * (slope @ factor)
+            value, gradient = density.gradients(z)
+            momentum = momentum + size / 2 * (gradient @ factor)
             error = momentum.square().sum(1) / 2 - value - energy
             diverged |= ~(error < _DIVERGENCE)
         acceptance = torch.where(diverged, 0.0, (-error).exp().clamp(max=1))
         take = torch.rand(len(z)) < acceptance
-        self.z, self.slope = z.where(take[:, None], self.z), slope.where(take[:, None], self.slope)
+        self.z, self.gradient = (
+            z.where(take[:, None], self.z),
+            gradient.where(take[:, None], self.gradient),
+        )
         self.value = value.where(take, self.value)
         return acceptance, diverged
 
@@ -90,23 +98,25 @@ def _path_length() -> float:
     return 1.0 + 2.5 * float(torch.rand(()))
 
 
-def hmc(density: Density, options: Options) -> Inference:
+def hmc(density: Density, settings: HMC) -> Inference:
     """Many chains as one batch. They share a step size and a dense mass, adapted across them."""
-    draws, warmup = options.draws or 150, options.warmup or 80
+    draws, warmup = settings.draws or _HMC_DRAWS, settings.warmup or _HMC_WARMUP
     # With few runs, a batch of 64 costs little more than one chain.
-    count = options.chains or min(64 if density.observations <= 32 else 16, max(4, 10_000 // draws))
+    count = settings.chains or min(
+        64 if density.observations <= 32 else 16, max(4, _HMC_TOTAL // draws)
+    )
     frame = laplace(density)
     z = frame(_starts(density, frame, count))
-    chains, factor, step = _Chains(z, *density.gradients(z)), frame.factor, 0.3
+    chains, factor, step = _Chains(z, *density.gradients(z)), frame.factor, _FIRST_STEP
     for window, share in enumerate(_WINDOWS, 1):
         tuner, seen = DualAveraging(prox_center=math.log(step), gamma=0.2), []
         for _ in range(max(1, round(share * warmup))):
             acceptance, _ = chains.advance(density, factor, step, _path_length())
             # The harmonic mean keeps the worst chain moving (Hoffman, Radul and Sountsov, 2021).
             tuner.step(_ACCEPTANCE - float(1 / (1 / acceptance.clamp(min=0.1)).mean()))
-            step = min(math.exp(tuner.get_state()[0]), 1.5)
+            step = min(math.exp(tuner.get_state()[0]), _LONGEST_STEP)
             seen.append(chains.z)
-        step = min(math.exp(tuner.get_state()[1]), 1.5)
+        step = min(math.exp(tuner.get_state()[1]), _LONGEST_STEP)
         if window < len(_WINDOWS):
             factor = _adapted(factor, torch.cat(seen[len(seen) // 3 :]))
     kept = []

@@ -1,42 +1,31 @@
-"""What inference is asked for, and what it returns."""
+"""What inference returns."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyromf.core.errors import InputError, unknown, whole
 from pyromf.core.handlers import Values
 
-METHODS = ("svi", "map", "nuts", "hmc")
-GUIDES = ("full_rank", "mean_field", "low_rank")
+
+class WarmStart:
+    """What lets a refit on similar data start near its answer. It is never saved.
+
+    Each way of fitting has its own subclass, and starts afresh if it is given another.
+    """
 
 
 @dataclass(frozen=True)
-class Options:
-    """The arguments of `Model.fit` that steer inference. None is the method's own default."""
+class PartStarts(WarmStart):
+    """The warm starts of independent fits, by the names under which `merge` joined them."""
 
-    method: str = "svi"
-    draws: int | None = None
-    chains: int | None = None
-    warmup: int | None = None
-    steps: int | None = None
-    guide: Any = None
+    parts: Mapping[str, WarmStart | None]
 
-    def __post_init__(self) -> None:
-        if self.method not in METHODS:
-            raise unknown("method", self.method, METHODS)
-        for name in ("draws", "chains", "warmup", "steps"):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, whole(name, getattr(self, name)))
-        if isinstance(self.guide, str):
-            object.__setattr__(self, "guide", self.guide.replace("-", "_"))
-        if not (self.guide is None or callable(self.guide) or self.guide in GUIDES):
-            raise unknown("guide", self.guide, [*GUIDES, "a Pyro autoguide"])
-        if self.guide is not None and self.method != "svi":
-            raise InputError(f'A guide has no use in {self.method}. Drop it, or use method="svi".')
+
+def start_of(start: WarmStart | None, name: str) -> WarmStart | None:
+    """The warm start of one of several independent fits, if `start` has it."""
+    return start.parts.get(name) if isinstance(start, PartStarts) else None
 
 
 @dataclass(frozen=True)
@@ -47,7 +36,6 @@ class Inference:
         stats: A number for each draw: `lp` (the log density) and `diverging`.
         elbo: SVI's estimate at each step.
         weigh: For SVI, computes each draw's log importance weight.
-        state: Whatever lets a refit on similar data start warm. It is not saved.
     """
 
     draws: Values
@@ -56,7 +44,7 @@ class Inference:
     stats: Values = field(default_factory=dict)
     elbo: Tensor | None = None
     weigh: Callable[[], Tensor] | None = None
-    state: Any = None
+    warm_start: WarmStart | None = None
 
     def take(self, index: Tensor | slice) -> Values:
         return {name: value[index] for name, value in self.draws.items()}
@@ -82,7 +70,7 @@ def merge(parts: Mapping[str, Inference]) -> Inference:
     steps = torch.arange(max(map(len, traces), default=0))
     padded = [trace[steps.clamp(max=len(trace) - 1)] for trace in traces]
     elbo = torch.stack(padded).sum(0) if traces else None
-    state = {name: part.state for name, part in parts.items()}
+    start = PartStarts({name: part.warm_start for name, part in parts.items()})
     weighers = [p.weigh for p in parts.values() if p.weigh and p.count == largest.count]
     weigh = (lambda: torch.stack([each() for each in weighers]).sum(0)) if weighers else None
-    return Inference(draws, largest.count, largest.chains, stats, elbo, weigh, state)
+    return Inference(draws, largest.count, largest.chains, stats, elbo, weigh, start)

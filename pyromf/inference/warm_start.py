@@ -7,15 +7,24 @@ import torch
 from torch import Tensor
 
 from pyromf.inference.density import Density
-from pyromf.inference.laplace import Gaussian, laplace
+from pyromf.inference.laplace import GAP, Gaussian, laplace
+from pyromf.inference.result import WarmStart
+
+_LEAST_CURVATURE = 4  # of a new latent, which so starts at half the prior's width at most
 
 
 @dataclass(frozen=True)
-class Start:
+class GaussianStart(WarmStart):
     """A Gaussian over sites of these shapes, on the real line but not standardised."""
 
     shapes: Mapping[str, torch.Size]
     guide: Gaussian
+
+    @classmethod
+    def of(cls, density: Density, guide: Gaussian) -> "GaussianStart":
+        """From a guide over the density's standardised z."""
+        mean = density.loc + density.scale * guide.mean
+        return cls(density.shapes, Gaussian(mean, density.scale[:, None] * guide.factor))
 
     def suits(self, density: Density) -> bool:
         """Whether the density has each of the sites, at least as large."""
@@ -26,9 +35,9 @@ class Start:
             for site, shape in self.shapes.items()
         )
 
-    def grown(self, density: Density) -> Gaussian:
-        """Over all the density's latents. New ones start at their prior median, and as narrow
-        as the density is there, or at half the prior's width.
+    def within(self, density: Density) -> Gaussian:
+        """Over the density's standardised z. New latents start at their prior median, and as
+        narrow as the density is there.
         """
         places = density.split(torch.arange(density.size))
         parts = [places[site][tuple(map(slice, shape))] for site, shape in self.shapes.items()]
@@ -37,17 +46,11 @@ class Start:
         mean[kept], factor[kept[:, None], kept] = self.guide.mean, self.guide.factor
         new = torch.ones(density.size, dtype=torch.bool).index_fill(0, kept, False).nonzero()[:, 0]
         if len(new):
-            steps = torch.cat([torch.zeros(1, density.size), 1e-3 * torch.eye(density.size)[new]])
-            slopes = density.gradients((mean - density.loc) / density.scale + steps)[1][:, new]
-            curvature = (slopes[0] - slopes[1:].diagonal()) / 1e-3
-            factor[new, new] = density.scale[new] * curvature.clamp(min=4).rsqrt()
-        return Gaussian(mean, factor)
-
-    def within(self, density: Density) -> Gaussian:
-        """`grown`, in the density's standardised z."""
-        guide = self.grown(density)
-        mean = (guide.mean - density.loc) / density.scale
-        return Gaussian(mean, guide.factor / density.scale[:, None])
+            steps = torch.cat([torch.zeros(1, density.size), GAP * torch.eye(density.size)[new]])
+            gradients = density.gradients((mean - density.loc) / density.scale + steps)[1][:, new]
+            curvature = (gradients[0] - gradients[1:].diagonal()) / GAP
+            factor[new, new] = density.scale[new] * curvature.clamp(min=_LEAST_CURVATURE).rsqrt()
+        return Gaussian((mean - density.loc) / density.scale, factor / density.scale[:, None])
 
 
 class _Framed(Density):
@@ -61,18 +64,17 @@ class _Framed(Density):
         return super().__call__(self.frame(z))
 
 
-def staged(densities: Sequence[Density]) -> Start:
+def laplace_in_stages(densities: Sequence[Density]) -> GaussianStart:
     """The Laplace fit of the last density, where each has the data of the one before, and more.
 
     Each fit is the frame of the next. So the random starts of a stage keep what is settled, and
     differ only in what the new data is to decide.
     """
     first = densities[0]
-    start, seen = Start({}, Gaussian(torch.zeros(0), torch.zeros(0, 0))), 0
+    start, seen = GaussianStart({}, Gaussian(torch.zeros(0), torch.zeros(0, 0))), 0
     for density in densities if first.size else ():
         frame = start.within(density) if seen else Gaussian(0 * first.loc, torch.eye(first.size))
         fit = laplace(_Framed(density, frame, density.observations - seen))
-        mean, factor = frame(fit.mean), frame.factor @ fit.factor
-        guide = Gaussian(density.loc + density.scale * mean, density.scale[:, None] * factor)
-        start, seen = Start(density.shapes, guide), density.observations
+        guide = Gaussian(frame(fit.mean), frame.factor @ fit.factor)
+        start, seen = GaussianStart.of(density, guide), density.observations
     return start

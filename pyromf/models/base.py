@@ -2,27 +2,28 @@
 
 import dataclasses
 import functools
-import math
-import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
-from pyro import poutine
 
 from pyromf.core.data import Data
 from pyromf.core.errors import InferenceWarning, InputError, whole
-from pyromf.core.handlers import Rename, Values, isolated, recorded, stacked
+from pyromf.core.handlers import Rename, Values, isolated
+from pyromf.core.memo import memoised
 from pyromf.gp.priors import Parameter, Prior, resolve
 from pyromf.inference import infer
 from pyromf.inference.density import Density
-from pyromf.inference.guides import full_rank_guide, with_guide
+from pyromf.inference.guides import full_rank_program
 from pyromf.inference.laplace import Gaussian, laplace
-from pyromf.inference.result import Inference, Options, merge, scoped
+from pyromf.inference.result import Inference, WarmStart
+from pyromf.inference.settings import Sampler, Settings, settings_for
 from pyromf.models.pointwise import Pointwise
-from pyromf.posterior.conditional import Conditional, PerOutput
+from pyromf.posterior import fitted
+from pyromf.posterior.conditional import Conditional
+from pyromf.posterior.model import Capabilities, by_output, declared
 from pyromf.posterior.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -36,8 +37,8 @@ def per_output(program: Callable[[Any, Data], None]) -> Callable[[Any, Data], No
     def run(self: "Model", data: Data) -> None:
         if not isinstance(data, Data):
             raise InputError("A model's programs take one argument: pyromf.Data(x, y).")
-        data.cached("checked", self, lambda: self._check(data))
-        parts = self._parts(data)
+        _check_once(self, data)
+        parts = by_output(self, data)
         if not parts:
             return program(self, data)
         for output, part in parts.items():
@@ -45,6 +46,11 @@ def per_output(program: Callable[[Any, Data], None]) -> Callable[[Any, Data], No
                 program(self, part)
 
     return run
+
+
+@memoised
+def _check_once(model: "Model", data: Data) -> None:
+    model._check(data)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -57,18 +63,14 @@ class Model:
     Args:
         priors: By parameter name, or "name[label]" for one fidelity, input or output: a Pyro
             distribution, a fixed value, or a function that samples. All in the data's units.
+
+    Raises:
+        InputError: If an argument is not valid. Priors are checked when the data is known.
     """
 
     priors: Mapping[str, Any] = field(default_factory=dict)
 
-    _broadcasts: ClassVar[bool] = False  # `model` runs a leading batch of draws by itself
-    _joint: ClassVar[bool] = False  # it models several outputs together
-    _multi_fidelity: ClassVar[bool] = True
-    _mixed_inputs: ClassVar[bool] = False  # its fidelities may have different inputs
-    _most_runs: ClassVar[float] = math.inf
-    _draws_keep: ClassVar[bool] = False  # draws still serve after a few more runs, with no refit
-    _dominance: ClassVar[bool] = False  # its conditional says which cheap source holds where
-    _noisy_search: ClassVar[bool] = False  # a search keeps its noise, and may repeat a point
+    capabilities: ClassVar[Capabilities] = Capabilities()
 
     def __post_init__(self) -> None:
         if not isinstance(self.priors, Mapping | None):
@@ -76,21 +78,45 @@ class Model:
         object.__setattr__(self, "priors", dict(self.priors or {}))
 
     def declare(self, data: Data) -> Sequence[Parameter]:
-        """The parameters that `priors` can reach, with their defaults."""
+        """Name the parameters that `priors` can reach.
+
+        Args:
+            data: The runs, whose ranges and scales may size the default priors.
+
+        Returns:
+            Each parameter, with its default.
+        """
         return []
 
     def sample_parameters(self, data: Data) -> Values:
-        """Sample each declared parameter from its prior. Call it from `model`."""
+        """Sample each declared parameter from its prior. Call it from `model`.
+
+        Args:
+            data: As given to `model`.
+
+        Returns:
+            Each parameter's value, by name.
+        """
         return {prior.parameter.name: prior.sample() for prior in self._priors(data)}
 
     def model(self, data: Data) -> None:
-        """The Pyro program: sample the parameters, and observe `data.y`."""
+        """The Pyro program: sample the parameters, and observe `data.y`.
+
+        Args:
+            data: The runs.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define model(self, data).")
 
     def predict(self, data: Any, theta: Any = None, x: Any = None, level: int = 0) -> Any:
-        """The noise-free function at x (n, inputs) and a fidelity, given one draw `theta`.
+        """The noise-free function given one draw, for a model of your own to define.
 
-        Return its (n,) values, or a Normal or MultivariateNormal over them, differentiably in x.
+        Args:
+            data: The runs to condition on.
+            theta: One draw of every sampled and deterministic site.
+            x, level: The points (n, inputs), and the index of a fidelity.
+
+        Returns:
+            Its (n,) values, or a Normal or MultivariateNormal over them, differentiable in x.
         """
         raise InputError(
             "A model predicts once fitted: model.fit(x, y).predict(x_new). A model of your own "
@@ -99,16 +125,23 @@ class Model:
 
     @per_output
     def guide(self, data: Data) -> None:
-        """The Pyro guide that `fit` optimises: a full-rank Gaussian, first at the Laplace fit."""
+        """The Pyro guide that `fit` optimises: a full-rank Gaussian.
 
-        def start() -> tuple[Density, Gaussian | None]:
-            with isolated(0):
-                density = self._density(data)
-                return density, laplace(density) if density.size else None
+        Args:
+            data: The runs.
+        """
+        self._guide(data)()
 
-        density, frame = data.cached("guide", self, start)
-        if frame is not None:
-            full_rank_guide(density, frame, type(self).__name__)
+    @memoised
+    def _guide(self, data: Data) -> Callable[[], None]:
+        with isolated(0):
+            density = self._density(data)
+            if not density.size:
+                return lambda: None
+            return full_rank_program(density, self._guide_start(density), type(self).__name__)
+
+    def _guide_start(self, density: Density) -> Gaussian:
+        return laplace(density)
 
     def fit(
         self,
@@ -136,128 +169,134 @@ class Model:
             seed: The same seed gives the same fit.
             device: Where `GP`, `AR1`, `LMC` and `NDK` factorise and solve, such as "cuda". All
                 else stays on the CPU. It is untested on a GPU.
+
+        Returns:
+            The posterior. A sampler's problems are also raised as an `InferenceWarning`.
+
+        Raises:
+            InputError: If the model cannot take the data or the priors, or an argument is bad.
+            FitError: If inference finds no usable posterior.
+
+        Example:
+            >>> import pyromf as mf
+            >>> x = [[0.0, 0.25, 0.5, 0.75, 1.0], [0.1, 0.6, 0.9]]
+            >>> y = [[0.0, 0.5, 1.0, 1.5, 2.0], [1.2, 2.2, 2.8]]
+            >>> mf.AR1().fit(x, y, seed=0).predict([0.5]).mean.round(1)
+            array([2.])
         """
-        options = Options(method, draws, chains, warmup, steps, guide)
-        data = self._data(x, y, noise)
-        posterior = self._fit(data if device is None else data._on(device), options, seed)
-        if method in ("nuts", "hmc") and (problems := posterior.diagnostics.problems):
+        settings = settings_for(
+            method, guide, draws=draws, chains=chains, warmup=warmup, steps=steps
+        )
+        data = _data(x, y, noise)
+        data = data if device is None else data.on(device)
+        posterior = Posterior(fitted.fit(self, data, settings, seed))
+        if isinstance(settings, Sampler) and (problems := posterior.diagnostics.problems):
             warnings.warn(" ".join(problems), InferenceWarning, stacklevel=2)
         return posterior
 
     def prior(
         self, x: Any, y: Any = None, *, draws: int = 256, seed: int | None = None
     ) -> Posterior:
-        """The model before any fit, to `sample`, `predict` and plot like a posterior.
+        """The model before any fit.
 
-        The data only sets the scale of the default priors.
+        Args:
+            x, y: As for `fit`. They only set the scale of the default priors.
+            draws: How many draws of the parameters.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            The prior, to `sample`, `predict` and plot like a posterior.
+
+        Raises:
+            InputError: As for `fit`.
         """
-        data = self._data(x, y)
-        self._check(data)
-
-        def draw(part: Data) -> Inference:
-            trace = poutine.trace(self.model)
-            with torch.no_grad():
-                values = [recorded(trace.get_trace(part)) for _ in range(whole("draws", draws))]
-            return Inference(stacked(values), draws)
-
-        with isolated(seed):
-            parts = {name: draw(part) for name, part in self._parts(data).items()}
-            inference = merge(parts) if parts else draw(data)
-        posterior = Posterior(self, data.select(data.level < 0), inference, Options(), 0.0)
-        posterior.method = "prior"
-        return posterior
+        return Posterior(fitted.prior(self, _data(x, y), whole("draws", draws), seed))
 
     def parameters(self, x: Any = None, y: Any = None) -> "pd.DataFrame":
-        """Each parameter's meaning, axes, shape, units and default prior.
+        """List what `priors` can reach.
 
-        Without data, the table is for one input and an output that each have a size of about 1.
+        Args:
+            x, y: As for `fit`. By default, one input and one output, each of a size near 1.
+
+        Returns:
+            Each parameter's meaning, axes, shape, units and default prior.
         """
         import pandas as pd
 
         if x is None:
-            copies = 2 if self._multi_fidelity else 1
+            copies = 2 if self.capabilities.multi_fidelity else 1
             x, y = [torch.tensor([[0.0], [0.5], [1.0]])] * copies, [torch.arange(-1, 2)] * copies
-        declared = self._declared(self._data(x, y))
-        return pd.DataFrame([each.describe() for each in declared], [p.name for p in declared])
+        every = declared(self, _data(x, y))
+        return pd.DataFrame([each.describe() for each in every], [each.name for each in every])
 
-    def _data(self, x: Any, y: Any = None, noise: Any = None) -> Data:
-        if isinstance(x, Data) and y is None and noise is None:
-            return x
-        if y is None or isinstance(x, Data):
-            raise InputError("Pass x and y (and any noise), or else one pyromf.Data alone.")
-        return Data(x, y, noise=noise)
+    def prepare(self, data: Data) -> "Model":
+        """Check the data and the priors, before a fit.
+
+        Args:
+            data: All the runs.
+
+        Returns:
+            The model to fit: itself, unless it must remember something of these runs.
+
+        Raises:
+            InputError: If the model cannot take the data, or cannot use its priors.
+        """
+        self._check(data)
+        return self
+
+    def infer(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
+        """Fit one output, or all of a joint model's. A model with its own recipe overrides it.
+
+        Args:
+            data: The runs.
+            settings: The method and its settings.
+            start: The `warm_start` of an earlier, similar fit, if there was one.
+
+        Returns:
+            Draws of every latent and deterministic site.
+        """
+        return infer(self._density(data), settings, start)
+
+    def condition(self, data: Data, theta: Values) -> Conditional:
+        """Condition one output, or all of a joint model's. By default this maps `predict`.
+
+        Args:
+            data: The runs.
+            theta: Each site's draws, on the first axis.
+
+        Returns:
+            What predicts, samples and leaves runs out at those draws.
+        """
+        return Pointwise(self.model, self.predict, data, theta)
 
     def _check(self, data: Data) -> None:
         """Refuse data that the model cannot take, and priors that it cannot use."""
         name, widths = type(self).__name__, [x.shape[1] for x in data.xs]
-        if len(widths) > 1 and not self._multi_fidelity:
+        if len(widths) > 1 and not self.capabilities.multi_fidelity:
             raise InputError(
                 f"{name} takes one fidelity, but got {len(widths)}. Pass the costly runs alone, "
                 "or use a multi-fidelity model such as AR1."
             )
-        if len(set(widths)) > 1 and not self._mixed_inputs:
+        if len(set(widths)) > 1 and not self.capabilities.mixed_inputs:
             raise InputError(
                 f"x has {widths} columns by fidelity, but {name} needs the same inputs in each. "
                 "Give them the same columns, or use MFDGPEM(mappings=...)."
             )
-        if len(data.y) > self._most_runs:
+        if len(data.y) > (most := self.capabilities.max_runs):
             raise InputError(
-                f"{name} takes at most {self._most_runs:,} runs, but got {len(data.y):,}. GP and "
+                f"{name} takes at most {most:,} runs, but got {len(data.y):,}. GP and "
                 "AR1 take 200,000; pyromf.designs.nested_subset picks a spread-out subset."
             )
-        for part in self._parts(data).values() or [data]:
+        for part in by_output(self, data).values() or [data]:
             self._priors(part)
 
-    def _parts(self, data: Data) -> dict[str, Data]:
-        """The data of each output that is fitted by itself; empty if there is just one fit."""
-        if self._joint or len(data.outputs) == 1:
-            return {}
-        return {name: data.output(index) for index, name in enumerate(data.outputs)}
-
-    def _declared(self, data: Data) -> Sequence[Parameter]:
-        """The parameters of all outputs, under their sites' names."""
-        return [
-            dataclasses.replace(parameter, name=f"{output}.{parameter.name}")
-            for output, part in self._parts(data).items()
-            for parameter in self.declare(part)
-        ] or self.declare(data)
-
+    @memoised
     def _priors(self, data: Data) -> list[Prior]:
         output = data.outputs[0] if len(data.outputs) == 1 else None
-        return data.cached(
-            "priors", self, lambda: resolve(self.declare(data), self.priors, output, data.siblings)
-        )
+        return resolve(self.declare(data), self.priors, output, data.siblings)
 
     def _density(self, data: Data) -> Density:
-        return Density(functools.partial(self.model, data), self._broadcasts)
-
-    def _infer(self, data: Data, options: Options, state: Any) -> Inference:
-        """Fit one output, or all of a joint model's. A model with its own recipe overrides it."""
-        return infer(self._density(data), options, state)
-
-    def _fit(self, data: Data, options: Options, seed: int | None, state: Any = None) -> Posterior:
-        """`fit`, on checked arguments. `state` is that of an earlier fit, for a warm start."""
-        self._check(data)
-        began = time.perf_counter()
-        with isolated(seed):
-            if isinstance(options.guide, torch.nn.Module):
-                inference = with_guide(self.model, data, options)
-            elif parts := self._parts(data):
-                states = state or {}
-                inference = merge(
-                    {k: self._infer(part, options, states.get(k)) for k, part in parts.items()}
-                )
-            else:
-                inference = self._infer(data, options, state)
-        return Posterior(self, data, inference, options, time.perf_counter() - began)
-
-    def _condition(self, data: Data, theta: Values) -> Conditional:
-        """Condition one output, or all of a joint model's, at a batch of draws."""
-        return Pointwise(self.model, self.predict, data, theta)
-
-    def _conditional(self, data: Data, theta: Values) -> Conditional:
-        parts = [self._condition(part, scoped(theta, k)) for k, part in self._parts(data).items()]
-        return PerOutput(parts, data) if parts else self._condition(data, theta)
+        return Density(functools.partial(self.model, data), self.capabilities.broadcasts)
 
     def __repr__(self) -> str:
         values = {each: getattr(self, each.name) for each in dataclasses.fields(self)}
@@ -267,3 +306,11 @@ class Model:
             if repr(value) not in (repr(each.default), "{}")
         ]
         return f"{type(self).__name__}({', '.join(changed)})"
+
+
+def _data(x: Any, y: Any = None, noise: Any = None) -> Data:
+    if isinstance(x, Data) and y is None and noise is None:
+        return x
+    if y is None or isinstance(x, Data):
+        raise InputError("Pass x and y (and any noise), or else one pyromf.Data alone.")
+    return Data(x, y, noise=noise)

@@ -1,8 +1,8 @@
 """Kriging: one Gaussian process."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
 
 from pyromf.core.data import Data
 from pyromf.core.handlers import Values
@@ -27,7 +27,7 @@ class GP(Shallow):
 
     trend: Trend = "constant"
 
-    _multi_fidelity: ClassVar[bool] = False
+    capabilities = dataclasses.replace(Shallow.capabilities, multi_fidelity=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -10,6 +10,7 @@ from pyromf.core.data import Data
 from pyromf.core.errors import whole
 from pyromf.gp.kernels import Kernel
 from pyromf.models.base import Model
+from pyromf.posterior.model import Capabilities, by_output
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -18,7 +19,7 @@ class KernelModel(Model):
 
     kernel: str = "squared_exponential"
 
-    _broadcasts: ClassVar[bool] = True
+    capabilities = Capabilities(broadcasts=True)
     _counts: ClassVar[tuple[str, ...]] = ()  # the settings that are whole numbers
 
     def __post_init__(self) -> None:
@@ -35,10 +36,10 @@ class KernelModel(Model):
 
     def _check(self, data: Data) -> None:
         super()._check(data)
-        part, *_ = self._parts(data).values() or [data]
+        part, *_ = by_output(self, data).values() or [data]
         count = sum(math.prod(prior.parameter.shape) for prior in self._priors(part))
         self._check_parameters(count, "Use fewer inputs or outputs, or fit GP with one kernel.")
 
-    def _check_parameters(self, count: int, mend: str) -> None:
+    def _check_parameters(self, count: int, fix: str) -> None:
         what = f"{type(self).__name__} has {count:,} parameters for this data"
-        limits.within(count, limits.PARAMETERS, what, mend)
+        limits.within(count, limits.PARAMETERS, what, fix)

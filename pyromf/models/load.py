@@ -1,5 +1,6 @@
 """Open a saved fit."""
 
+from dataclasses import replace
 from os import PathLike
 
 import pyromf
@@ -21,10 +22,19 @@ def load(path: str | PathLike[str], model: Model | None = None) -> Posterior:
     """Read what `Posterior.save` wrote.
 
     Args:
+        path: The file.
         model: A file holds no code. If predicting needs some of yours (a model of your own, a
             trend function), pass the model, built as it was for the fit.
+
+    Returns:
+        The posterior, which predicts as the saved one did.
+
+    Raises:
+        InputError: If the file is damaged or of a newer format, or needs a `model` that is
+            missing or different.
     """
-    name, stored, data, inference, options, seconds = store.read(path, built_in)
+    name, fitted = store.read(path, built_in)
+    stored, data = fitted.model, fitted.data
     if model is None and isinstance(stored, store.MissingCode):
         stored()
     if model is not None and not (isinstance(model, Model) and type(model).__name__ == name):
@@ -33,13 +43,11 @@ def load(path: str | PathLike[str], model: Model | None = None) -> Posterior:
         for key, value in vars(stored).items():
             if isinstance(value, str | int | float) and getattr(model, key) != value:
                 raise InputError(f"{path} was fitted with {key}={value!r}. Build the model so.")
-    posterior = Posterior(model or stored, data, inference, options, seconds)
+    fitted = replace(fitted, model=model or stored)
     try:  # so that missing or different code shows now, not at the first prediction
-        posterior._condition(posterior._components[:1]).mixture(
-            data.low[None], [data.level_of(None)]
-        )
+        fitted.condition(fitted.components[:1]).mixture(data.low[None], [data.level_of(None)])
     except KeyError as error:
         raise InputError(
             f"{path} has no draws of {error}. Pass the model as it was built for the fit."
         ) from None
-    return posterior
+    return Posterior(fitted)

@@ -4,8 +4,8 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations
-from typing import ClassVar
 
 import pyro
 import pyro.distributions as dist
@@ -32,8 +32,7 @@ class NDK(GP):
         priors: Those of `GP`, and on `noise_variation` and `noise_field`.
     """
 
-    _noisy_search: ClassVar[bool] = True
-    _most_runs: ClassVar[int] = 1000
+    capabilities = dataclasses.replace(GP.capabilities, noisy_search=True, max_runs=1000)
 
     def declare(self, data: Data) -> Sequence[Parameter]:
         parameters = list(super().declare(data))
@@ -44,7 +43,7 @@ class NDK(GP):
                 for p in parameters
             ]
         flat = not (data.noise.isnan().any() or _given_varies(data))
-        waves = {"wave": [str(i) for i in range(len(_frequencies(data)))]}
+        waves = {"wave": [str(i) for i in range(len(_frequencies(len(data.inputs))))]}
         return [
             *parameters,
             Parameter(
@@ -91,17 +90,13 @@ def _given_varies(data: Data) -> bool:
     return bool((given != given[:1]).any())
 
 
-def _frequencies(data: Data) -> Tensor:
+@cache
+def _frequencies(width: int) -> Tensor:
     """(waves, inputs): the half-waves along each input. Up to five inputs also act in pairs."""
-
-    def build() -> Tensor:
-        width = len(data.inputs)
-        unit = torch.eye(width, dtype=torch.float64)
-        rows = [k * row for k in range(1, max(2, 6 // width) + 1) for row in unit]
-        pairs = [a + b for a, b in combinations(unit, 2)] if width <= 5 else []
-        return torch.stack(rows + pairs)
-
-    return data.cached("frequencies", None, build)
+    unit = torch.eye(width, dtype=torch.float64)
+    rows = [k * row for k in range(1, max(2, 6 // width) + 1) for row in unit]
+    pairs = [a + b for a, b in combinations(unit, 2)] if width <= 5 else []
+    return torch.stack(rows + pairs)
 
 
 def _waves(x: Tensor, data: Data) -> Tensor:
@@ -109,7 +104,7 @@ def _waves(x: Tensor, data: Data) -> Tensor:
 
     Shorter waves count less. Beyond the range, the field keeps the value that it has at the edge.
     """
-    frequencies = _frequencies(data)
+    frequencies = _frequencies(len(data.inputs))
     unit = ((x - data.low) / data.span).clamp(0, 1)
     size = frequencies.square().sum(1) ** -0.75
     size = size / size.norm() * 2 ** ((frequencies > 0).sum(1).double() / 2)

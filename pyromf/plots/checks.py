@@ -57,12 +57,12 @@ def calibration(
 def prior_posterior(post: Posterior, name: str, *, ax: Axes | None = None) -> Axes:
     """One parameter's prior and posterior. Name it as `post.summary()` does."""
     expect(post, "Posterior")
-    after = columns(post)
+    after = columns(post.fitted)
     matches = [key for key in after if name in (key, key.partition("[")[0])]
     if len(matches) != 1:
         raise unknown("parameter", name, matches or after)
     (key,), ax = matches, axes(ax)
-    before = columns(post.model.prior(post.data, draws=1000, seed=0))[key]
+    before = columns(post.model.prior(post.data, draws=1000, seed=0).fitted)[key]
     low, high = np.quantile([before, np.resize(after[key], len(before))], [0.005, 0.995], axis=1)
     low, high = low.min(), high.max()
     decades = before.min() > 0 and high > 20 * low

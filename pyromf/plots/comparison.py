@@ -45,7 +45,7 @@ class Comparison:
                     f"{name!r} and {last!r} have different runs at the target fidelity. "
                     "Fit both to the same ones."
                 )
-        self._draws = {name: pd.DataFrame(columns(fit)) for name, fit in fits.items()}
+        self._draws = {name: pd.DataFrame(columns(fit.fitted)) for name, fit in fits.items()}
         means = pd.DataFrame({name: each.mean() for name, each in self._draws.items()})
         stds = pd.DataFrame({name: each.std() for name, each in self._draws.items()})
         ratios = stds.div(stds[last], axis=0)

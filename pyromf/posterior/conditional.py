@@ -1,4 +1,4 @@
-"""What a model owes the rest of pyromf, once it has draws of its parameters."""
+"""A model given its runs and draws of its parameters."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
@@ -34,6 +34,16 @@ class Conditional(Protocol):
 
     def held_out(self) -> HeldOut:
         """For the stacked runs of all fidelities; NaN where an output was not observed."""
+
+
+class Dominance(Protocol):
+    """A conditional that says which cheap source holds where. Shares sum to 1 at each point."""
+
+    def dominance(self, x: Tensor) -> Tensor:
+        """(draws, n, cheap sources)."""
+
+    def earlier_dominance(self, x: Tensor) -> Tensor:
+        """(n, cheap sources): the same, as it was before the last costly run."""
 
 
 class PerOutput:

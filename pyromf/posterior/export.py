@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,12 +11,11 @@ from torch import Tensor
 from pyromf.core.data import Data
 from pyromf.core.errors import MissingCodeError
 from pyromf.core.handlers import Values, generator_for
-from pyromf.posterior.loo import held_out
-
-if TYPE_CHECKING:
-    from pyromf.posterior.posterior import Posterior
+from pyromf.posterior.fitted import Fitted, prior
+from pyromf.posterior.model import declared
 
 Dims = Mapping[str, Sequence[Any]]
+_PRIOR_DRAWS = 256
 _JOINT = 500  # replicates are drawn jointly within blocks of this many runs
 
 
@@ -32,20 +31,20 @@ def visible(draws: Values, data: Data) -> Values:
     return {name: values for name, values in draws.items() if not hidden(name)}
 
 
-def labelled(posterior: "Posterior") -> dict[str, tuple[Tensor, Dims]]:
+def labelled(fitted: Fitted) -> dict[str, tuple[Tensor, Dims]]:
     """The draws of each visible site, with the labels of its axes."""
-    declared = {each.name: each.dims for each in posterior.model._declared(posterior.data)}
+    axes = {each.name: each.dims for each in declared(fitted.model, fitted.data)}
     result = {}
-    for name, values in visible(posterior._inference.draws, posterior.data).items():
+    for name, values in visible(fitted.inference.draws, fitted.data).items():
         numbered = {f"{name}_dim_{i}": range(size) for i, size in enumerate(values.shape[1:])}
-        result[name] = values, declared.get(name, numbered)
+        result[name] = values, axes.get(name, numbered)
     return result
 
 
-def columns(posterior: "Posterior") -> dict[str, np.ndarray]:
+def columns(fitted: Fitted) -> dict[str, np.ndarray]:
     """The draws of each scalar that is not fixed, named as in "lengthscale[fine, sweep]"."""
     result = {}
-    for name, (values, dims) in labelled(posterior).items():
+    for name, (values, dims) in labelled(fitted).items():
         flat = values.reshape(len(values), -1).numpy().T
         for labels, column in zip(product(*dims.values()), flat, strict=True):
             if len(column) == 1 or np.ptp(column) > 0:
@@ -53,13 +52,13 @@ def columns(posterior: "Posterior") -> dict[str, np.ndarray]:
     return result
 
 
-def _replicates(posterior: "Posterior", level: int, generator: torch.Generator) -> Tensor:
+def _replicates(fitted: Fitted, level: int, generator: torch.Generator) -> Tensor:
     """(draws, runs, outputs): each draw's new runs at the old inputs, given the old runs."""
-    x = posterior.data.xs[level]
-    known = posterior.data.noises[level].reshape(len(x), -1)
+    x = fitted.data.xs[level]
+    known = fitted.data.noises[level].reshape(len(x), -1)
     parts = []
     with torch.no_grad():
-        for conditional in posterior._batches(points=min(len(x), _JOINT)):
+        for conditional in fitted.batches(points=min(len(x), _JOINT)):
             blocks = x.split(_JOINT)
             f = torch.cat([conditional.sample(b, level, 1, generator)[0] for b in blocks], 1)
             learned = torch.cat([conditional.mixture(b, [level]).noises for b in blocks], 1)
@@ -68,10 +67,10 @@ def _replicates(posterior: "Posterior", level: int, generator: torch.Generator) 
     return torch.cat(parts)
 
 
-def to_arviz(posterior: "Posterior", seed: int | None) -> Any:
+def to_arviz(fitted: Fitted, seed: int | None) -> Any:
     import arviz
 
-    data, inference = posterior.data, posterior._inference
+    data, inference = fitted.data, fitted.inference
     dims: dict[str, list[str]] = {}
     coords: dict[str, list[Any]] = {}
 
@@ -89,20 +88,20 @@ def to_arviz(posterior: "Posterior", seed: int | None) -> Any:
         "observed_data": {},
         "constant_data": {},
     }
-    for name, (values, axes) in labelled(posterior).items():
+    for name, (values, axes) in labelled(fitted).items():
         if len(values) == 1 or (values != values[0]).any():
             groups["posterior"][name] = by_chain(values)
             name_axes(name, axes)
     stats = inference.stats | ({"log_weight": inference.weigh()} if inference.weigh else {})
     groups["sample_stats"] = {name: by_chain(values) for name, values in stats.items()}
     try:
-        prior = posterior.model.prior(data, seed=seed)._inference.draws
-        groups["prior"] = {k: prior[k].numpy()[None] for k in groups["posterior"] if k in prior}
+        before = prior(fitted.model, data, _PRIOR_DRAWS, seed).inference.draws
+        groups["prior"] = {k: before[k].numpy()[None] for k in groups["posterior"] if k in before}
     except MissingCodeError:
         pass  # loaded without the function that its prior needs
 
     generator = generator_for(seed)
-    log_probs = held_out(posterior).log_prob.split(data.sizes, 1)
+    log_probs = fitted.held_out().log_prob.split(data.sizes, 1)
     for level, fidelity in enumerate(data.fidelities):
         suffix = f"_{fidelity}" if len(data.fidelities) > 1 else ""
         x, ys = data.xs[level], data.ys[level].reshape(data.sizes[level], -1)
@@ -110,7 +109,7 @@ def to_arviz(posterior: "Posterior", seed: int | None) -> Any:
         inputs = {"input": data.inputs} if own else {f"input{suffix}": range(x.shape[1])}
         groups["constant_data"][f"x{suffix}"] = x.numpy().copy()
         name_axes(f"x{suffix}", {f"run{suffix}": range(len(x)), **inputs})
-        replicates = _replicates(posterior, level, generator)
+        replicates = _replicates(fitted, level, generator)
         for k, output in enumerate(data.outputs):
             name, seen = f"{output}{suffix}", ~ys[:, k].isnan()
             if name in dims or name in coords:  # all groups share one set of names

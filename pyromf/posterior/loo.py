@@ -10,12 +10,10 @@ from torch import Tensor
 from pyromf.core.errors import InputError
 from pyromf.gp.subsets import FITTED
 from pyromf.inference.diagnostics import PARETO_LIMIT, smooth_weights
-from pyromf.posterior.conditional import HeldOut
+from pyromf.posterior.fitted import Fitted, fit
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from pyromf.posterior.posterior import Posterior
 
 
 @dataclass(frozen=True)
@@ -23,6 +21,7 @@ class LeaveOneOut:
     """Each run as predicted by the others. Arrays are (runs,), or (runs, outputs) for several.
 
     Attributes:
+        observed: The runs' values.
         mean, std: Of the held-out run, noise included.
         residual: `observed - mean`.
         log_prob: The held-out log density of the observed value.
@@ -45,10 +44,15 @@ class LeaveOneOut:
 
     @property
     def rmse(self) -> float:
+        """The root mean square of `residual`."""
         return float(np.sqrt(np.nanmean(self.residual**2)))
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """A row for each run, or for each run and output."""
+        """The figures as a table.
+
+        Returns:
+            A row for each run, or for each run and output.
+        """
         import pandas as pd
 
         shape = self.mean.shape
@@ -66,24 +70,17 @@ class LeaveOneOut:
         return f"Leave-one-out: elpd {self.elpd:.4g}, RMSE {self.rmse:.4g}\n{table}"
 
 
-def held_out(posterior: "Posterior") -> HeldOut:
-    """Every draw's leave-one-out conditionals."""
-    with torch.no_grad():
-        parts = [conditional.held_out() for conditional in posterior._batches()]
-    return HeldOut(*map(torch.cat, zip(*parts, strict=True)))
-
-
-def leave_one_out(posterior: "Posterior", level: int, refit: bool) -> LeaveOneOut:
-    data = posterior.data
+def leave_one_out(fitted: Fitted, level: int, refit: bool) -> LeaveOneOut:
+    data = fitted.data
     if not len(data.y):
         raise InputError("A prior has no runs to leave out. Call loo on the result of fit.")
     rows = (data.level == level).nonzero()[:, 0]
     observed = data.ys[level].reshape(len(rows), -1)
-    means, variances, log_probs = (each[:, rows].movedim(0, -1) for each in held_out(posterior))
+    means, variances, log_probs = (each[:, rows].movedim(0, -1) for each in fitted.held_out())
     log_weights, k = torch.zeros_like(means), torch.full_like(observed, torch.nan)
     seen = ~observed.isnan()
     if means.shape[-1] > 1:
-        weigh = posterior._inference.weigh  # SVI's draws come from the guide, not the posterior
+        weigh = fitted.inference.weigh  # SVI's draws come from the guide, not the posterior
         log_weights[seen], k[seen] = smooth_weights((weigh() if weigh else 0) - log_probs[seen])
     weights = log_weights.exp()
     mean = (weights * means).sum(-1)
@@ -91,18 +88,18 @@ def leave_one_out(posterior: "Posterior", level: int, refit: bool) -> LeaveOneOu
     log_prob = (log_weights + log_probs).logsumexp(-1)
     refitted = (k > PARETO_LIMIT) & (seen.sum(0) > 1) & (refit and len(data.y) <= FITTED)
     for run, output in refitted.nonzero().tolist():
-        figures = _refit(posterior, int(rows[run]), run, output)
+        figures = _refit(fitted, int(rows[run]), run, output)
         mean[run, output], std[run, output], log_prob[run, output] = figures
     fields = observed.clone(), mean, std, observed - mean, log_prob, k, refitted
     return LeaveOneOut(*(field.squeeze(-1).numpy() for field in fields))
 
 
-def _refit(posterior: "Posterior", row: int, run: int, output: int) -> tuple[Tensor, ...]:
+def _refit(fitted: Fitted, row: int, run: int, output: int) -> tuple[Tensor, ...]:
     """The mean, std and log density of one observation, from a fit that has not seen it."""
-    data, level = posterior.data, int(posterior.data.level[row])
-    other = posterior.model._fit(data.without(row, output), posterior._options, seed=row)
+    data, level = fitted.data, int(fitted.data.level[row])
+    other = fit(fitted.model, data.without(row, output), fitted.settings, seed=row)
     with torch.no_grad():
-        mixture = other._conditional.mixture(data.xs[level][run, None], [level])[[output]]
+        mixture = other.conditional.mixture(data.xs[level][run, None], [level])[[output]]
     known = data.noise[row].reshape(-1)[output]
     noises = mixture.noises if known.isnan() else known.square().expand_as(mixture.noises)
     mixture = type(mixture)(mixture.means, mixture.covariances, noises).noisy()

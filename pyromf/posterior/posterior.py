@@ -1,35 +1,26 @@
-"""A fitted model."""
+"""A fitted model, as its user sees it."""
 
-import dataclasses
 import html
-from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from pyromf.core.data import Data
 from pyromf.core.errors import InputError, whole
 from pyromf.core.handlers import generator_for
-from pyromf.gp.subsets import INDUCING
 from pyromf.inference.diagnostics import Diagnostics, diagnose
-from pyromf.inference.result import Inference, Options, scoped
+from pyromf.inference.result import scoped
 from pyromf.posterior import export, loo, store
-from pyromf.posterior.conditional import Conditional
-from pyromf.posterior.mixture import Mixture
+from pyromf.posterior.conditional import Dominance
+from pyromf.posterior.fitted import Fitted
 from pyromf.posterior.prediction import Prediction
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pyromf.models.base import Model
-
-_CHUNK = 300_000  # entries of the largest array in a step of prediction: it stays in the cache
-_HELD = 20_000_000  # entries of all the covariance matrices held at once
-_MOST_JOINT = 5000
+_MOST_JOINT = 5000  # values in one joint draw, whose covariance is a matrix over them
 
 
 class Posterior:
@@ -39,13 +30,20 @@ class Posterior:
         model, data: What was fitted, and to what.
         method: The inference method.
         seconds: How long the fit took.
+        fitted: The same fit in tensors, for pyromf's own use.
+
+    Example:
+        >>> import pyromf as mf
+        >>> post = mf.GP().fit([0.0, 0.3, 0.6, 1.0], [0.0, 0.9, 1.8, 3.0], seed=0)
+        >>> lower, upper = post.predict([0.5]).interval(0.95)
+        >>> bool(lower[0] < 1.5 < upper[0])
+        True
     """
 
-    def __init__(
-        self, model: "Model", data: Data, inference: Inference, options: Options, seconds: float
-    ) -> None:
-        self.model, self.data, self.method, self.seconds = model, data, options.method, seconds
-        self._inference, self._options = inference, options
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted, self.data = fitted, fitted.data
+        self.model: Any = fitted.model
+        self.method, self.seconds = fitted.method, fitted.seconds
 
     @cached_property
     def draws(self) -> dict[str, np.ndarray]:
@@ -53,7 +51,7 @@ class Posterior:
 
         An output fitted by itself has its own under "output.name"; "name" stacks them on axis 1.
         """
-        draws = export.visible(self._inference.draws, self.data)
+        draws = export.visible(self.fitted.inference.draws, self.data)
         parts = [scoped(draws, output) for output in self.data.outputs]
         for name in parts[0]:
             if len({part[name].shape if name in part else None for part in parts}) == 1:
@@ -63,52 +61,42 @@ class Posterior:
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """R-hat, effective sample size and divergences, or the ELBO trace and Pareto k."""
-        return diagnose(self._inference)
-
-    @cached_property
-    def _components(self) -> Tensor:
-        """The draws that predictions use: an eighth of them, at least 64 and at most 512."""
-        count = self._inference.count
-        kept = min(count, max(64, count // 8), 512, max(8, _HELD // (self.data.y.numel() + 1) ** 2))
-        if "diverging" in self._inference.stats:  # Markov chains: spread along each
-            return torch.linspace(0, count - 1, kept).long()
-        return torch.arange(kept)
-
-    def _condition(self, draws: Tensor) -> Conditional:
-        return self.model._conditional(self.data, self._inference.take(draws))
-
-    @cached_property
-    def _conditional(self) -> Conditional:
-        return self._condition(self._components)
-
-    def _batches(self, draws: Tensor | None = None, points: int = 0) -> Iterator[Conditional]:
-        """Conditionals for `draws` (by default, all), few enough at a time to bound memory."""
-        draws = torch.arange(self._inference.count) if draws is None else draws
-        size = min(self.data.y.numel(), INDUCING) + points * len(self.data.outputs) + 1
-        return map(self._condition, draws.split(max(1, _HELD // 8 // size**2)))
-
-    def _chunks(self, x: Tensor, levels: Sequence[int]) -> Iterator[tuple[slice, Mixture]]:
-        """The mixture at x, a few rows at a time."""
-        step = max(64, _CHUNK // (len(self._components) * (8 + min(len(self.data.y), INDUCING))))
-        for start in range(0, len(x), step):
-            rows = slice(start, start + step)
-            yield rows, self._conditional.mixture(x[rows], levels)
-
-    def _given(self, data: Data) -> "Posterior":
-        """The same draws, conditioned on other runs."""
-        return Posterior(self.model, data, self._inference, self._options, self.seconds)
+        return diagnose(self.fitted.inference)
 
     def predict(self, x: Any, fidelity: int | str | None = None) -> Prediction:
-        """The predictive distribution at x (n, inputs), by default at the target fidelity."""
+        """Predict at new points.
+
+        Args:
+            x: (n, inputs). A table's columns are matched by name, if the inputs were named.
+            fidelity: A name or an index. By default, the target.
+
+        Returns:
+            The predictive distribution at each point.
+
+        Raises:
+            InputError: If x has other inputs than the runs, or the fidelity is unknown.
+        """
         level = self.data.level_of(fidelity)
         points = self.data.points(x, level)
         shape = len(points), len(self.data.outputs)
-        return Prediction(partial(self._chunks, points, [level]), shape)
+        return Prediction(partial(self.fitted.chunks, points, [level]), shape)
 
     def sample(
         self, x: Any, count: int = 1, *, fidelity: int | str | None = None, seed: int | None = None
     ) -> np.ndarray:
-        """Joint draws of the noise-free function: (count, n), or (count, n, outputs)."""
+        """Draw the noise-free function, jointly over the points.
+
+        Args:
+            x, fidelity: As for `predict`.
+            count: How many draws.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            (count, n), or (count, n, outputs) for several outputs.
+
+        Raises:
+            InputError: As for `predict`, or if a draw would have more than 5,000 values.
+        """
         level = self.data.level_of(fidelity)
         points = self.data.points(x, level)
         if len(points) * len(self.data.outputs) > _MOST_JOINT:
@@ -116,76 +104,96 @@ class Posterior:
                 f"Joint draws take at most {_MOST_JOINT} values, and x asks for more. Pass fewer "
                 "points, or use predict, which has no limit."
             )
-        samples = self._sample(points, level, whole("count", count), generator_for(seed))
+        samples = self.fitted.sample(points, level, whole("count", count), generator_for(seed))
         return samples.squeeze(-1).numpy()
 
-    def _sample(self, x: Tensor, level: int, count: int, generator: torch.Generator) -> Tensor:
-        draws = self._components[torch.randperm(len(self._components), generator=generator)[:count]]
-        each = -(-count // len(draws))
-        with torch.no_grad():
-            parts = [c.sample(x, level, each, generator) for c in self._batches(draws, len(x))]
-        return torch.cat(parts, 1).flatten(0, 1)[:count]
-
     def dominance(self, x: Any) -> np.ndarray:
-        """(n, cheap sources): the share of each source in the prediction. Rows sum to 1."""
-        if not self.model._dominance:
+        """Show which cheap source holds where.
+
+        Args:
+            x: As for `predict`.
+
+        Returns:
+            (n, cheap sources): the share of each source in the prediction. Rows sum to 1.
+
+        Raises:
+            InputError: If the model is not `LGMF`.
+        """
+        if not self.model.capabilities.dominance:
             raise InputError(f"{type(self.model).__name__} gives no dominance. Fit LGMF for that.")
-        conditional: Any = self._conditional
+        conditional = cast(Dominance, self.fitted.conditional)
         with torch.no_grad():
             parts = [conditional.dominance(each).mean(0) for each in self.data.points(x).split(256)]
         return torch.cat(parts).numpy()
 
     def reinterpolate(self) -> "Posterior":
-        """A posterior that passes exactly through this one's mean at each run (Forrester, 2007).
+        """Take the noise out of the runs (Forrester, Sobester and Keane, 2007).
 
-        With noisy runs, the std then vanishes where a run has been made, so a search moves on.
+        Returns:
+            A posterior that passes exactly through this one's mean at each run. Its std vanishes
+            where a run has been made, so a search moves on.
         """
         ys = []
         for level, (x, y) in enumerate(zip(self.data.xs, self.data.ys, strict=True)):
             smooth = torch.as_tensor(self.predict(x, level).mean)
             ys.append(smooth.where(~y.isnan(), y))
-        return self._given(self.data.with_runs(self.data.xs, ys, [torch.zeros_like(y) for y in ys]))
+        return Posterior(self.fitted.given(self.data.replace(ys=ys).noise_free()))
 
     def loo(self, fidelity: int | str | None = None, *, refit: bool = True) -> loo.LeaveOneOut:
-        """Predict each run of one fidelity (by default, the target) from all the other runs.
+        """Predict each run from all the others.
 
-        The draws have seen that run, so they are reweighted by Pareto-smoothed importance
-        sampling. Where its k passes 0.7 the model is fitted again, unless `refit` is false.
+        The draws have seen that run, so they are reweighted by Pareto-smoothed importance sampling.
+
+        Args:
+            fidelity: Whose runs to leave out. By default, the target's.
+            refit: Whether to fit again where Pareto k passes 0.7. Past 400 runs, it never does.
+
+        Returns:
+            Each run's held-out mean, std and log density.
+
+        Raises:
+            InputError: If this is a prior, or the fidelity is unknown.
         """
-        return loo.leave_one_out(self, self.data.level_of(fidelity), refit)
+        return loo.leave_one_out(self.fitted, self.data.level_of(fidelity), refit)
 
     def to_arviz(self, *, seed: int | None = 0) -> Any:
-        """The fit as ArviZ's `InferenceData` (ArviZ 0.x) or `DataTree` (ArviZ 1.x)."""
-        return export.to_arviz(self, seed)
+        """Export the fit.
+
+        Args:
+            seed: Of the prior's draws and the replicated runs.
+
+        Returns:
+            ArviZ's `InferenceData` (ArviZ 0.x) or `DataTree` (ArviZ 1.x).
+        """
+        return export.to_arviz(self.fitted, seed)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the fit to one file, whole or not at all. `pyromf.load` reads it."""
-        store.write(self, path)
+        """Write the fit to one file, whole or not at all. `pyromf.load` reads it.
+
+        Args:
+            path: The file, which is replaced if it exists.
+
+        Raises:
+            InputError: If its folder does not exist.
+        """
+        store.write(self.fitted, path)
 
     def summary(self) -> "pd.DataFrame":
-        """The mean, std and 5%, 50% and 95% points of each parameter."""
+        """Summarise the draws.
+
+        Returns:
+            A row for each parameter that is not fixed: its mean, std and 5%, 50% and 95% points.
+        """
         import pandas as pd
 
-        table = pd.DataFrame(export.columns(self))
+        table = pd.DataFrame(export.columns(self.fitted))
         points = table.quantile([0.05, 0.5, 0.95]).set_axis(["5%", "50%", "95%"]).T
         return pd.DataFrame({"mean": table.mean(), "std": table.std(ddof=0), **points})
 
-    def _headline(self) -> str:
-        runs = " + ".join(map(str, self.data.sizes))
-        name = type(self.model).__name__
-        return f"{name} on {runs} runs, by {self.method}: {self._inference.count} draws"
-
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format, max_rows=30)
-        return f"{self._headline()}\n{table}"
+        return f"{self.fitted.headline()}\n{table}"
 
     def _repr_html_(self) -> str:
         table = self.summary().to_html(float_format="{:.4g}".format, max_rows=30)
-        return f"<p>{html.escape(self._headline())}</p>{table}"
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """For copying, and for sending between processes: drop the caches, which hold closures."""
-        weigh = self._inference.weigh
-        weigh = weigh and partial(torch.clone, weigh())
-        inference = dataclasses.replace(self._inference, weigh=weigh, state=None)
-        return Posterior, (self.model, self.data, inference, self._options, self.seconds)
+        return f"<p>{html.escape(self.fitted.headline())}</p>{table}"

@@ -42,7 +42,18 @@ class Prediction:
     def interval(
         self, level: float = 0.95, *, noise: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The central (lower, upper) of the function, or with `noise=True`, of a new run."""
+        """The central interval, from the quantiles of the whole mixture.
+
+        Args:
+            level: The probability that it holds.
+            noise: Whether it is for a new run, as opposed to the noise-free function.
+
+        Returns:
+            The lower and the upper ends, each shaped like `mean`.
+
+        Raises:
+            InputError: If `level` is not between 0 and 1.
+        """
         if not (isinstance(level, Real) and 0 < level < 1):
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
@@ -54,7 +65,17 @@ class Prediction:
         return lower, upper
 
     def log_prob(self, y: Any) -> np.ndarray:
-        """The log density of observing each y, noise included."""
+        """Score observations under the prediction, noise included.
+
+        Args:
+            y: A value for each point and output.
+
+        Returns:
+            The log density of each.
+
+        Raises:
+            InputError: If y is not shaped like `mean`.
+        """
         values = torch.as_tensor(matrix(y, "y"))
         if values.shape != self._shape:
             raise InputError(f"y has the shape {np.shape(y)}. Give it the shape {self.mean.shape}.")

@@ -4,11 +4,9 @@ import dataclasses
 import hashlib
 import json
 import os
-import uuid
 from collections.abc import Callable, Mapping
 from functools import partial
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyro.distributions as dist
@@ -16,36 +14,21 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from pyromf.core import limits
 from pyromf.core.data import Data
 from pyromf.core.errors import InputError, MissingCodeError
-from pyromf.inference.result import Inference, Options
-
-if TYPE_CHECKING:
-    from pyromf.posterior.posterior import Posterior
+from pyromf.core.files import write_atomically
+from pyromf.inference.result import Inference
+from pyromf.inference.settings import settings_for
+from pyromf.posterior.fitted import Fitted
 
 VERSION = 1
 _KEY = "pyromf"
 # Distributions that their `arg_constraints` describe in full.
-DISTRIBUTIONS = [
-    "Beta",
-    "Cauchy",
-    "Chi2",
-    "Exponential",
-    "Gamma",
-    "Gumbel",
-    "HalfCauchy",
-    "HalfNormal",
-    "InverseGamma",
-    "Laplace",
-    "LogNormal",
-    "Logistic",
-    "Normal",
-    "Pareto",
-    "StudentT",
-    "Uniform",
+DISTRIBUTIONS = (
+    "Beta", "Cauchy", "Chi2", "Exponential", "Gamma", "Gumbel", "HalfCauchy", "HalfNormal",
+    "InverseGamma", "Laplace", "LogNormal", "Logistic", "Normal", "Pareto", "StudentT", "Uniform",
     "Weibull",
-]
+)  # fmt: skip
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +60,7 @@ def encode(value: Any) -> Any:
     if kind in DISTRIBUTIONS and type(value) is getattr(dist, kind):
         fields = {name: encode(getattr(value, name)) for name in value.arg_constraints}
         return {"distribution": kind, "fields": fields}
-    if hasattr(value, "_fit") and type(value).__module__.startswith("pyromf."):
+    if hasattr(value, "capabilities") and type(value).__module__.startswith("pyromf."):
         fields = {
             each.name: encode(getattr(value, each.name)) for each in dataclasses.fields(value)
         }
@@ -111,8 +94,8 @@ def _digest(tensors: Mapping[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def write(posterior: "Posterior", path: str | os.PathLike[str]) -> None:
-    data, inference, options = posterior.data, posterior._inference, posterior._options
+def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
+    data, inference, settings = fitted.data, fitted.inference, fitted.settings
     tensors = {f"draws/{name}": values for name, values in inference.draws.items()}
     tensors |= {f"stats/{name}": values for name, values in inference.stats.items()}
     tensors |= {f"x/{level}": x for level, x in enumerate(data.xs)}
@@ -126,9 +109,9 @@ def write(posterior: "Posterior", path: str | os.PathLike[str]) -> None:
     header = {
         "version": VERSION,
         "sha256": _digest(tensors),
-        "class": type(posterior.model).__name__,
-        "model": encode(posterior.model),
-        "options": encode(vars(options)),
+        "class": type(fitted.model).__name__,
+        "model": encode(fitted.model),
+        "options": encode({"method": settings.method, **vars(settings)}),
         "data": {
             name: getattr(data, name) for name in ("inputs", "outputs", "fidelities", "named")
         },
@@ -136,24 +119,9 @@ def write(posterior: "Posterior", path: str | os.PathLike[str]) -> None:
         "sites": list(inference.draws),
         "count": inference.count,
         "chains": inference.chains,
-        "seconds": posterior.seconds,
+        "seconds": fitted.seconds,
     }
     write_atomically(path, safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
-
-
-def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
-    """Whatever happens, `path` holds either what it held or all of `content`."""
-    limits.check_writable(path)
-    target = Path(path).resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -183,10 +151,8 @@ def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tenso
     return header, tensors
 
 
-def read(
-    path: str | os.PathLike[str], models: Callable[[str], type]
-) -> tuple[str, Any, Data, Inference, Options, float]:
-    """The model's class name, then the arguments of `Posterior`."""
+def read(path: str | os.PathLike[str], models: Callable[[str], type]) -> tuple[str, Fitted]:
+    """The name of the model's class, and the fit. Its model may be `MissingCode`."""
     try:
         header, tensors = _open(path)
         draws = {name: tensors[f"draws/{name}"] for name in header["sites"]}
@@ -194,9 +160,9 @@ def read(
         weigh = partial(torch.clone, tensors["log_weight"]) if "log_weight" in tensors else None
         elbo = tensors.get("elbo")
         inference = Inference(draws, header["count"], header["chains"], stats, elbo, weigh)
-        options = Options(**decode(header["options"], models))
+        settings = settings_for(**decode(header["options"], models))
         model, data = decode(header["model"], models), _data(header, tensors)
-        return header["class"], model, data, inference, options, header["seconds"]
+        return header["class"], Fitted(model, data, inference, settings, header["seconds"])
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
@@ -205,15 +171,14 @@ def read(
 
 def _data(header: dict[str, Any], tensors: dict[str, Tensor]) -> Data:
     """The data with the scales that it was saved with: the draws rest on them."""
-    data, names = object.__new__(Data), header["data"]
-    data.inputs, data.outputs = tuple(names["inputs"]), tuple(names["outputs"])
-    data.fidelities, data.named, data.siblings = tuple(names["fidelities"]), names["named"], ()
-    data.bounds = header["bounds"] and np.array(header["bounds"]["array"])
-    levels = range(len(data.fidelities))
+    names = header["data"]
+    levels = range(len(names["fidelities"]))
     xs = [tensors[f"x/{level}"] for level in levels]
-    sizes = [len(x) for x in xs]
-    data._hold(xs, tensors["y"].split(sizes), tensors["noise"].split(sizes))
-    data.ranges = [(tensors[f"range/{level}"][0], tensors[f"range/{level}"][1]) for level in levels]
-    data.low, data.span = data.ranges[-1]
-    data.center, data.scale = tensors["center"], tensors["scale"]
-    return data
+    ys, noises = (tensors[name].split([len(x) for x in xs]) for name in ("y", "noise"))
+    return Data.from_parts(
+        **{key: tuple(names[key]) for key in ("inputs", "outputs", "fidelities")},
+        xs=xs, ys=ys, noises=noises, center=tensors["center"], scale=tensors["scale"],
+        named=names["named"],
+        bounds=header["bounds"] and np.array(header["bounds"]["array"]),
+        ranges=[tuple(tensors[f"range/{level}"]) for level in levels],
+    )  # fmt: skip

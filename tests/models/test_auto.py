@@ -64,14 +64,14 @@ def test_a_cliff_gets_a_deep_model():
 
 
 def test_the_prediction_is_the_weighted_mixture(linear):
-    x, draws = torch.as_tensor(GRID), linear._inference.take(linear._components)
-    blend = linear._conditional.mixture(x, [1])
+    x, draws = torch.as_tensor(GRID), linear.fitted.inference.take(linear.fitted.components)
+    blend = linear.fitted.conditional.mixture(x, [1])
     for number, (name, candidate) in enumerate(_candidates(linear.data).items()):
         own = draws["_choice"] == number
         assert abs(own.sum() - len(own) * weights(linear)[name]) < 1
         if own.any():
             theta = {site: each[own] for site, each in scoped(draws, name).items()}
-            alone = candidate.model._condition(linear.data, theta).mixture(x, [1])
+            alone = candidate.model.condition(linear.data, theta).mixture(x, [1])
             np.testing.assert_allclose(blend.means[own], alone.means)
             np.testing.assert_allclose(blend.stds[own], alone.stds)
 

@@ -41,7 +41,7 @@ def runs(model):
     ys = [cheap(xs[0]), costly(xs[1])]
     if type(model).__name__ == "MODGP":
         return xs[:1], [np.column_stack([costly(xs[0]), cheap(xs[0])])]
-    return (xs, ys) if model._multi_fidelity else (xs[:1], [costly(xs[0])])
+    return (xs, ys) if model.capabilities.multi_fidelity else (xs[:1], [costly(xs[0])])
 
 
 def first(values):
@@ -105,7 +105,7 @@ def test_the_mixture_is_differentiable(post):
     levels = list(range(len(post.data.fidelities)))
 
     def total(points):
-        mixture = post._conditional.mixture(points, levels)
+        mixture = post.fitted.conditional.mixture(points, levels)
         return (mixture.mean + mixture.std).sum()
 
     (slope,) = torch.autograd.grad(total(x), x)

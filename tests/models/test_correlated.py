@@ -147,7 +147,7 @@ def test_modgp_recovers_the_sign_of_the_correlation(sign):
     post = mf.MODGP().fit(x, np.column_stack([first, sign * np.exp(first / 2)]), draws=64, seed=0)
     samples = post.sample(X[:8], 256, seed=0)
     assert sign * np.median([np.corrcoef(samples[:, i].T)[0, 1] for i in range(8)]) > 0.7
-    mixture = post._conditional.mixture(torch.as_tensor(X[:8]), [0])
+    mixture = post.fitted.conditional.mixture(torch.as_tensor(X[:8]), [0])
     assert sign * (mixture.covariance[:, 0, 1] / mixture.std.prod(1)).median() > 0.7
 
 

@@ -6,7 +6,8 @@ import torch
 
 import pyromf as mf
 from pyromf import acquisition
-from pyromf.inference.result import Options
+from pyromf.inference.settings import SVI
+from pyromf.posterior import fitted
 
 X = mf.designs.latin_hypercube(20, 1, seed=0)
 Y = (X[:, 0] > 0.5).astype(float)
@@ -31,7 +32,7 @@ def test_a_step_is_flat_on_both_sides_where_a_gp_rings(post):
 def test_criteria_match_monte_carlo_at_the_edge(post):
     x = np.linspace(*EDGES, 7)[1:-1, None]
     samples = post.sample(x, 64 * 200, seed=0)
-    mixture = post._conditional.mixture(torch.as_tensor(x), [0])
+    mixture = post.fitted.conditional.mixture(torch.as_tensor(x), [0])
     level = torch.tensor([[0.6]], dtype=torch.float64)
     limited = mixture.affine(torch.ones(1).double(), -level[0])
     shared = {"draw": None, "scale": torch.ones(2).double()}
@@ -61,16 +62,18 @@ def test_any_depth_and_width(layers, width):
 
 def test_a_warm_start_keeps_what_was_learned(post):
     data = mf.Data(np.append(X, 0.9), np.append(Y, 1.0))
-    warm = post.model._fit(data, Options(draws=32), 0, post._inference.state)
-    steps = len(warm.diagnostics.elbo)
+    warm = fitted.fit(post.model, data, SVI(draws=32), 0, post.fitted.inference.warm_start)
+    steps = len(warm.inference.elbo)
     cold = post.model.fit(data, steps=steps, draws=32, seed=0)
     assert steps < len(post.diagnostics.elbo) / 5
-    assert np.median(warm.diagnostics.elbo[-9:]) > np.median(cold.diagnostics.elbo[-9:]) + 50
+    assert np.median(warm.inference.elbo[-9:]) > np.median(cold.diagnostics.elbo[-9:]) + 50
 
 
 def test_runs_added_after_the_fit_are_interpolated(post):
     x = torch.tensor([[np.mean(EDGES)]])
-    given = post._given(post.data.extend(0, x, torch.tensor([0.3]).double())).predict(x)
+    given = mf.Posterior(
+        post.fitted.given(post.data.extend(0, x, torch.tensor([0.3]).double()))
+    ).predict(x)
     assert given.mean == pytest.approx(0.3, abs=0.02)
     assert given.std < 0.2 * post.predict(x).std
 

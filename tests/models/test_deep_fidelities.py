@@ -6,7 +6,8 @@ import torch
 
 import pyromf as mf
 from pyromf import problems
-from pyromf.inference.result import Options
+from pyromf.inference.settings import SVI
+from pyromf.posterior import fitted
 from pyromf.search.rules import variance_removed
 
 GRID = np.linspace(0, 1, 101)[:, None]
@@ -58,11 +59,11 @@ def test_mfdgp_without_its_link_is_ar1():
         assert (np.abs(found.mean - expected.mean) < 0.05 * expected.std).all()
         np.testing.assert_allclose(found.std, expected.std, rtol=0.07)
     found, expected = (
-        variance_removed(post._conditional.mixture(torch.as_tensor(GRID), [0, 1]), 2)
+        variance_removed(post.fitted.conditional.mixture(torch.as_tensor(GRID), [0, 1]), 2)
         for post in (deep, exact)
     )
     np.testing.assert_allclose(found, expected, atol=0.07)
-    marginal = exact._conditional.process.marginal(exact.data)
+    marginal = exact.fitted.conditional.process.marginal(exact.data)
     assert deep.diagnostics.elbo[-1] == pytest.approx(
         float(marginal.log_prob(exact.data.y)), abs=0.01
     )
@@ -78,9 +79,9 @@ def test_nargp_propagates_the_cheap_uncertainty_as_brute_force_does():
     x1, y1 = x0[:3], y0[:3] ** 2  # nested, as in the paper
     model = mf.NARGP(priors=FIXED | link | {"trend_scale": 0.0, "noise": [1e-4, 0.1]})
     post = model.fit([x0, x1], [y0, y1])
-    theta = {k: v.expand(4096, *v.shape[1:]) for k, v in post._inference.draws.items()}
+    theta = {k: v.expand(4096, *v.shape[1:]) for k, v in post.fitted.inference.draws.items()}
     new = GRID[::25]
-    found = post.model._condition(post.data, theta).mixture(torch.as_tensor(new), [1])
+    found = post.model.condition(post.data, theta).mixture(torch.as_tensor(new), [1])
 
     def k(a, b, length):
         return np.exp(-0.5 * ((a[..., :, None] - b[..., None, :]) / length) ** 2)
@@ -107,9 +108,9 @@ def test_inducing_inputs_are_optimised_and_tied_to_the_layer_below():
     xs, ys = runs(THREE, (8, 7, 6))
     model = mf.MFDGP(inducing=3)
     post = model.fit(xs, ys, draws=32, seed=0)
-    moved = post._inference.draws["_inducing1"][0]
+    moved = post.fitted.inference.draws["_inducing1"][0]
     assert (moved - model._inducing(post.data)["_inducing1"]).abs().max() > 1e-3
-    network = post._conditional.network
+    network = post.fitted.conditional.network
     z = post.data.low + post.data.span * moved
     np.testing.assert_allclose(network.layers[1].inducing.x[0, :, :1], z)
     np.testing.assert_allclose(network.layers[1].inducing.x[..., 1], network.value(0, z), atol=1e-6)
@@ -117,12 +118,12 @@ def test_inducing_inputs_are_optimised_and_tied_to_the_layer_below():
 
 def test_a_warm_start_takes_a_new_costly_run():
     xs, ys = runs(problems.sinusoid.functions, (40, 14))
-    model, options = mf.MFDGP(), Options(draws=32)
-    first = model._fit(mf.Data([xs[0], xs[1][:-1]], [ys[0], ys[1][:-1]]), options, 0)
-    second = model._fit(mf.Data(xs, ys), options, 0, first._inference.state)
-    assert len(second.diagnostics.elbo) < len(first.diagnostics.elbo)
+    model, options = mf.MFDGP(), SVI(draws=32)
+    first = fitted.fit(model, mf.Data([xs[0], xs[1][:-1]], [ys[0], ys[1][:-1]]), options, 0)
+    second = fitted.fit(model, mf.Data(xs, ys), options, 0, first.inference.warm_start)
+    assert len(second.inference.elbo) < len(first.inference.elbo)
     truth = problems.sinusoid.functions[1](GRID)
-    assert np.mean((second.predict(GRID).mean - truth) ** 2) < 0.02 * truth.var()
+    assert np.mean((mf.Posterior(second).predict(GRID).mean - truth) ** 2) < 0.02 * truth.var()
 
 
 @pytest.mark.parametrize("factor", [-1.0, 1000.0])

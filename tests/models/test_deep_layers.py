@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 
 import pyromf as mf
 from pyromf.core.handlers import isolated
+from pyromf.gp.gaussian import base_samples
 from pyromf.gp.layer import Inducing, Layer, Runs, spread_out, stationary
+from pyromf.inference.blocks import BlockGaussian, ascend
 from pyromf.inference.density import Density
-from pyromf.inference.natural import BlockGaussian, ascend, natural_step
-from pyromf.models.mfdgp.network import base_samples
+from pyromf.inference.natural import Trust, natural_step, whitened_gradients
 
 X = torch.linspace(0, 1, 7, dtype=torch.float64)[:, None]
 Y = torch.sin(5 * X[:, 0])
@@ -59,8 +60,8 @@ def test_one_natural_step_of_size_one_reaches_the_exact_posterior(std):
         density = Density(one_layer, broadcasts=True)
         guide = BlockGaussian.over(density, ["values"], std, {"values": 0.7})
         noise = math.sqrt(len(X)) * torch.cat([torch.eye(len(X)), -torch.eye(len(X))])
-        slopes = density.gradients(guide(noise))[1]
-        move, factors = natural_step(guide.factors, noise[:, None], slopes[:, None], rate=1.0)
+        white = whitened_gradients(guide.factors, noise, density.gradients(guide(noise))[1])
+        move, factors, _ = natural_step(guide.factors, noise, white, 1.0, Trust())
     mean, variance = predicted(guide.mean + move[0], factors[0])
     expected, covariance = kriging(X, Y, NEW)
     np.testing.assert_allclose(mean, expected, atol=1e-7)

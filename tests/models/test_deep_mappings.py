@@ -43,7 +43,7 @@ def test_the_cheap_fidelity_is_predicted_in_its_own_inputs(from_values):
 
 def test_the_gradient_passes_through_a_numpy_mapping(from_function):
     def mean(x):
-        return from_function._conditional.mixture(x, [1]).mean
+        return from_function.fitted.conditional.mixture(x, [1]).mean
 
     x = torch.as_tensor(NEW[:2]).requires_grad_()
     assert torch.autograd.gradcheck(mean, x, eps=1e-4, atol=1e-3, rtol=1e-3)
@@ -54,7 +54,7 @@ def test_the_runs_correct_a_wrong_mapping():
     ys = [np.sin(12 * xs[0][:, 0]), np.sin(12 * (xs[1][:, 0] - 0.04))]
     priors = {"rho": 1.0, "amplitude[1]": 1e-3, "link_amplitude": 1e-3, "rho_amplitude": 1e-3}
     post = mf.MFDGPEM(mappings=[lambda x: x], priors=priors).fit(xs, ys, draws=64, seed=0)
-    mapped = post._conditional.network.mappings[0](torch.tensor([[0.5]]).double())
+    mapped = post.fitted.conditional.network.mappings[0](torch.tensor([[0.5]]).double())
     assert float(mapped.mean()) == pytest.approx(0.46, abs=0.01)
 
 

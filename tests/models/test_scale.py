@@ -33,7 +33,7 @@ def test_sparse_conditioning_agrees_with_exact(kind, request):
     expected, held_out = exact.predict(NEW), exact.loo(0)
     request.getfixturevalue("few")
     sparse = model.fit(*runs)
-    assert type(sparse._conditional).__name__ == "Sparse"
+    assert type(sparse.fitted.conditional).__name__ == "Sparse"
     np.testing.assert_allclose(sparse.predict(NEW).mean, expected.mean, atol=1e-3)
     np.testing.assert_allclose(sparse.predict(NEW).std, expected.std, rtol=0.01)
     np.testing.assert_allclose(sparse.sample(NEW, 8000, seed=0).std(0), expected.std, rtol=0.05)

@@ -3,17 +3,19 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
 from pyromf.core.data import Data
 from pyromf.core.errors import FitError, InputError, unknown
 from pyromf.core.handlers import Rename, Values
+from pyromf.core.memo import memoised
 from pyromf.gp.priors import Parameter, Prior
 from pyromf.gp.process import Process
 from pyromf.gp.trends import with_trend
-from pyromf.inference.result import Inference, Options, merge, scoped
+from pyromf.inference.result import Inference, WarmStart, merge, scoped, start_of
+from pyromf.inference.settings import SVI, Settings
 from pyromf.models.ar1 import AR1
 from pyromf.models.auto.prediction import Blend, allot
 from pyromf.models.base import Model, per_output
@@ -22,6 +24,7 @@ from pyromf.models.gp import GP
 from pyromf.models.mfdgp.model import MFDGP
 from pyromf.models.shallow.model import Shallow, noise_parameter, trend_parameter
 from pyromf.posterior.conditional import Conditional
+from pyromf.posterior.model import Capabilities, by_output, under
 from pyromf.posterior.posterior import Posterior
 
 
@@ -89,32 +92,35 @@ class Auto(Model):
 
     verbose: bool = True
 
-    _broadcasts: ClassVar[bool] = True
-    _most_runs: ClassVar[int] = Shallow._most_runs
+    capabilities = Capabilities(broadcasts=True, max_runs=Shallow.capabilities.max_runs)
 
     def declare(self, data: Data) -> Sequence[Parameter]:
-        return [
-            dataclasses.replace(parameter, name=f"{name}.{parameter.name}")
-            for name, (model, own) in self._suited(data).items()
-            for parameter in model.declare(own)
-        ]
+        suited = self._suited(data).items()
+        return [each for name, model in suited for each in under(name, model.declare(data))]
 
     @per_output
     def model(self, data: Data) -> None:
         """Each model's Pyro program, side by side. They share nothing, and are weighted after."""
-        for name, (model, own) in self._suited(data).items():
+        for name, model in self._suited(data).items():
             with Rename(f"{name}.".__add__):
-                model.model(own)
+                model.model(data)
 
     @per_output
     def guide(self, data: Data) -> None:
         """Each model's Pyro guide, side by side."""
-        for name, (model, own) in self._suited(data).items():
+        for name, model in self._suited(data).items():
             with Rename(f"{name}.".__add__):
-                model.guide(own)
+                model.guide(data)
 
     def fit(self, x: Any, y: Any = None, **options: Any) -> Posterior:
-        """As `Model.fit`. It prints the weights, unless `verbose` is false."""
+        """Fit and weigh the models. It prints the weights, unless `verbose` is false.
+
+        Args:
+            x, y, **options: As for `Model.fit`. A guide must be a name or a class.
+
+        Returns:
+            The blend, as one posterior.
+        """
         if isinstance(options.get("guide"), torch.nn.Module):
             raise InputError(
                 "Auto fits and weighs each model by itself, so one guide cannot serve them all. "
@@ -122,49 +128,45 @@ class Auto(Model):
             )
         posterior = super().fit(x, y, **options)
         if self.verbose:
-            draws, parts = posterior._inference.draws, self._parts(posterior.data)
+            draws, parts = posterior.fitted.inference.draws, by_output(self, posterior.data)
             for output, part in parts.items():
                 print(f"For {output}: {_explained(part, scoped(draws, output))}")
             if not parts:
                 print(_explained(posterior.data, draws))
         return posterior
 
-    def _suited(self, data: Data) -> dict[str, tuple[Model, Data]]:
-        """The models to fit, each with its share of the priors and its own copy of the data."""
-
-        def build() -> dict[str, tuple[Model, Data]]:
-            suited, valid = {}, []
-            for name, (model, _, _, runs) in _candidates(data).items():
-                declared = [parameter.name for parameter in model.declare(data)]
-                valid += [*declared, *(f"{name}.{each}" for each in declared)]
-                keys = sorted(self.priors, key=lambda key: str(key).startswith(f"{name}."))
-                own = {str(key).removeprefix(f"{name}."): self.priors[key] for key in keys}
-                own = {key: prior for key, prior in own.items() if _name(key) in declared}
-                if len(data.y) in runs:
-                    copy = data.with_runs(data.xs, data.ys, data.noises)
-                    suited[name] = dataclasses.replace(model, priors=own), copy
-            for key in self.priors:
-                if _name(key) not in valid:
-                    raise unknown("prior name", _name(key), dict.fromkeys(valid))
-            return suited
-
-        return data.cached("suited", self, build)
+    @memoised
+    def _suited(self, data: Data) -> dict[str, Model]:
+        """The models to fit, each with its share of the priors."""
+        suited, valid = {}, []
+        for name, (model, _, _, runs) in _candidates(data).items():
+            declared = [parameter.name for parameter in model.declare(data)]
+            valid += [*declared, *(f"{name}.{each}" for each in declared)]
+            keys = sorted(self.priors, key=lambda key: str(key).startswith(f"{name}."))
+            own = {str(key).removeprefix(f"{name}."): self.priors[key] for key in keys}
+            own = {key: prior for key, prior in own.items() if _name(key) in declared}
+            if len(data.y) in runs:
+                suited[name] = dataclasses.replace(model, priors=own)
+        for key in self.priors:
+            if _name(key) not in valid:
+                raise unknown("prior name", _name(key), dict.fromkeys(valid))
+        return suited
 
     def _priors(self, data: Data) -> list[Prior]:
-        return [each for model, own in self._suited(data).values() for each in model._priors(own)]
+        return [each for model in self._suited(data).values() for each in model._priors(data)]
 
     def _check(self, data: Data) -> None:
         super()._check(data)
-        for part in self._parts(data).values() or [data]:
-            for model, own in self._suited(part).values():
-                model._check(own)
+        for part in by_output(self, data).values() or [data]:
+            for model in self._suited(part).values():
+                model._check(part)
 
-    def _infer(self, data: Data, options: Options, state: Any) -> Inference:
+    def infer(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
         fits, evidences, candidates = {}, [], _candidates(data)
-        for name, (model, own) in self._suited(data).items():
+        for name, model in self._suited(data).items():
             try:
-                fit = model._infer(own, options, (state or {}).get(name))
-                evidences.append(_evidence(name, model, own, fit, options))
+                fit = model.infer(data, settings, start_of(start, name))
+                evidences.append(_evidence(name, model, data, fit, settings))
                 fits[name] = fit
             except FitError as error:
                 failure = error
@@ -187,7 +189,7 @@ class Auto(Model):
         draws = merged.draws | {"_choice": numbers[choice].double()}
         return dataclasses.replace(merged, draws=draws)
 
-    def _condition(self, data: Data, theta: Values) -> Conditional:
+    def condition(self, data: Data, theta: Values) -> Conditional:
         candidates = list(_candidates(data).items())
         choice = theta.get("_choice")
         if choice is None:  # draws from the prior: take the models in turn
@@ -198,14 +200,32 @@ class Auto(Model):
             name, (model, *_) = candidates[number]
             draws.append((choice == number).nonzero()[:, 0])
             own = {site: each[draws[-1]] for site, each in scoped(theta, name).items()}
-            parts.append(model._condition(data, own))
+            parts.append(model.condition(data, own))
         return Blend(parts, draws)
 
 
 def fit(
     x: Any, y: Any = None, *, priors: Any = None, verbose: bool = True, **options: Any
 ) -> Posterior:
-    """Fit `Auto`, which chooses the model. The other arguments are those of `Model.fit`."""
+    """Fit `Auto`, which chooses the model.
+
+    Args:
+        x, y, **options: As for `Model.fit`.
+        priors, verbose: As for `Auto`.
+
+    Returns:
+        The posterior.
+
+    Raises:
+        InputError: If the data, a prior or an option is bad.
+        FitError: If no model could be fitted.
+
+    Example:
+        >>> import pyromf as mf
+        >>> post = mf.fit([0.0, 0.3, 0.6, 1.0], [0.0, 0.9, 1.8, 3.0], verbose=False, seed=0)
+        >>> post.predict([0.5]).mean.round(1)
+        array([1.5])
+    """
     return Auto(priors=priors, verbose=verbose).fit(x, y, **options)
 
 
@@ -217,7 +237,7 @@ def _name(key: Any) -> str:
     return str(key).partition("[")[0].strip()
 
 
-def _evidence(name: str, model: Model, data: Data, fit: Inference, options: Options) -> float:
+def _evidence(name: str, model: Model, data: Data, fit: Inference, settings: Settings) -> float:
     """The ELBO, a lower bound on the log density of the top two fidelities' runs.
 
     Only SVI gives one. Of more fidelities, the many runs lower down would drown out the target's.
@@ -226,8 +246,8 @@ def _evidence(name: str, model: Model, data: Data, fit: Inference, options: Opti
     if deeper:
         noise = [None if each.isnan().any() else each for each in data.noises[-2:]]
         model, data = _SEVERAL_FIDELITIES[name].model, Data(data.xs[-2:], data.ys[-2:], noise=noise)
-    if deeper or options.method != "svi" or options.guide is not None:
-        fit = model._infer(data, Options(), None)
+    if deeper or not isinstance(settings, SVI) or settings.guide is not None:
+        fit = model.infer(data, SVI(), None)
     if fit.elbo is None:  # every parameter is fixed
         return float(model._density(data).trace.log_prob_sum())
     return float(fit.elbo[-6 - len(fit.elbo) // 10 :].median())

@@ -1,32 +1,31 @@
 """The deep Gaussian process (Salimbeni and Deisenroth, 2017; Hebbal, 2021, chapter 4)."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from pyromf.core import designs, limits
 from pyromf.core.data import Data
-from pyromf.core.handlers import Values, isolated
-from pyromf.gp.layer import Inducing, Layer, spread_out, stationary
+from pyromf.core.handlers import Values
+from pyromf.gp.layer import Inducing, Layer, Units, spread_out, stationary
 from pyromf.gp.priors import Parameter, log_normal
 from pyromf.gp.trends import Latent
 from pyromf.inference.density import Density
-from pyromf.inference.guides import full_rank_guide
 from pyromf.inference.laplace import Gaussian
-from pyromf.inference.natural import BlockGaussian, ascend
-from pyromf.inference.result import Inference, Options
-from pyromf.inference.svi import DRAWS
-from pyromf.models.base import per_output
-from pyromf.models.deep import Deep, runs_at
-from pyromf.models.mfdgp.network import Base, Network, Units
+from pyromf.inference.result import Inference, WarmStart
+from pyromf.inference.settings import SVI, Settings
+from pyromf.inference.svi import DRAWS, draw
+from pyromf.models.deep import Deep, runs_at, shared_inducing
+from pyromf.models.dgp.guide import BlockStart, train
+from pyromf.models.dgp.prediction import Warped
 from pyromf.models.shallow.model import noise_parameter, trend_parameter
+from pyromf.posterior.conditional import Conditional
 
-# Training starts near a plain GP that follows the runs closely. In prior stds from the median:
-_START = {"warp_amplitude": -1.0, "lengthscale": -0.4, "noise": 1.0}
 _MOST_INDUCING = 500
 _MOST_VALUES = 100_000  # inducing values, over all hidden units
 
@@ -51,7 +50,7 @@ class DGP(Deep):
     width: int | None = None
     inducing: int = 32
 
-    _multi_fidelity: ClassVar[bool] = False
+    capabilities = dataclasses.replace(Deep.capabilities, multi_fidelity=False)
     _counts: ClassVar[tuple[str, ...]] = ("layers", "inducing", "width")
 
     def __post_init__(self) -> None:
@@ -72,21 +71,29 @@ class DGP(Deep):
             trend_parameter(data.scale[0], {}),
         ]
         hidden = [f"g{number}" for number in range(1, self.layers)]
-        bend = "distance over which the warp changes"
+        changes = "distance over which the warp changes"
         if hidden:
             meaning = "std of the warp, as a share of the inputs' range"
             length = log_normal(0.3 * math.sqrt(len(data.inputs)) * data.span, 1.0)
             parameters += [
                 Parameter("warp_amplitude", log_normal(0.3, 1.0), meaning, "", {"layer": hidden}),
-                Parameter("warp_lengthscale", length, bend, "x", {"input": data.inputs}),
+                Parameter("warp_lengthscale", length, changes, "x", {"input": data.inputs}),
             ]
         if hidden[1:]:
             length = log_normal(0.3 * math.sqrt(len(units)) * size, 1.0)
             dims = {"inner_layer": hidden[1:], "unit": units}
-            parameters.append(Parameter("inner_lengthscale", length, bend, "x", dims))
+            parameters.append(Parameter("inner_lengthscale", length, changes, "x", dims))
         return parameters
 
-    def _network(self, data: Data, theta: Values, base: Base | None) -> Network:
+    def condition(self, data: Data, theta: Values) -> Conditional:
+        warped = self._warped(data, shared_inducing(theta))
+        warped.f.check()
+        return warped
+
+    def _observed(self, data: Data, theta: Values) -> dict[str, Layer]:
+        return {"y": self._warped(data, theta).f}
+
+    def _warped(self, data: Data, theta: Values) -> Warped:
         size, g = self._units(data)[1], []
         for number in range(self.layers - 1):
             z, v = data.low + data.span * theta["_inducing"], theta["_values"][..., number, :, :]
@@ -106,7 +113,7 @@ class DGP(Deep):
 
         prior = Latent(self._kernel.bind(theta), theta["trend_scale"].square())
         f = Layer(prior, lambda _: data.center[0], runs_at(data, 0, warp(data.x), theta["noise"]))
-        return Network(theta["noise"][..., None], warp, layers=[f])
+        return Warped(warp, f, theta["noise"])
 
     def _units(self, data: Data) -> tuple[Sequence[str], Tensor]:
         """The hidden units' names and ranges: the inputs' own, if there are as many."""
@@ -137,37 +144,19 @@ class DGP(Deep):
     def _density(self, data: Data) -> Density:
         """For every method but the default, and for `guide`: they correlate all the latents."""
         density = super()._density(data)
-        mend = 'Fit by method="svi" with no guide, or lower DGP\'s width or inducing.'
-        self._check_parameters(density.size, mend)
+        fix = 'Fit by method="svi" with no guide, or lower DGP\'s width or inducing.'
+        self._check_parameters(density.size, fix)
         return density
 
-    def _infer(self, data: Data, options: Options, state: Any) -> Inference:
-        if self.layers == 1 or options.method != "svi" or options.guide is not None:
-            return super()._infer(data, options, state)
-        guide, inducing = state or (None, self._inducing(data))
+    def infer(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
+        if self.layers == 1 or not isinstance(settings, SVI) or settings.guide is not None:
+            return super().infer(data, settings, start)
+        warm = start if isinstance(start, BlockStart) else None
+        inducing = warm.inducing if warm else self._inducing(data)
         density = self._density_at(data, inducing)
-        guide, elbo = _train(density, guide, options.steps)
-        return guide.inference(density, options.draws or DRAWS, elbo, (guide, inducing))
+        guide, elbo = train(density, warm, settings.steps)
+        return draw(density, guide, settings.draws or DRAWS, elbo, BlockStart(guide, inducing))
 
-    @per_output
-    def guide(self, data: Data) -> None:
-        """A full-rank Gaussian Pyro guide, which starts at the Gaussian that `fit` finds."""
-        if self.layers == 1:
-            return super().guide(data)
-
-        def start() -> tuple[Density, Gaussian]:
-            with isolated(0):
-                density = self._density(data)
-                return density, _train(density)[0].dense()
-
-        full_rank_guide(*data.cached("guide", self, start), type(self).__name__)
-
-
-def _train(
-    density: Density, warm: BlockGaussian | None = None, steps: int | None = None
-) -> tuple[BlockGaussian, Tensor]:
-    """Each unit's inducing values are one Gaussian block."""
-    small = density.observations <= 64
-    steps = steps or (30 if warm else 400 if small else 250)
-    guide = warm or BlockGaussian.over(density, ["_values"], 0.03, _START)
-    return ascend(density, guide, steps, pairs=4 if small else 2)
+    def _guide_start(self, density: Density) -> Gaussian:
+        """The Gaussian that `fit` finds: a deep model's mode says little about its posterior."""
+        return train(density)[0].dense() if self.layers > 1 else super()._guide_start(density)

@@ -43,7 +43,7 @@ class Galerkin:
 
     Attributes:
         x, y: (runs, inputs) and (runs,).
-        sources, doubts: (runs, sources): each source's posterior mean and variance at the runs.
+        sources, variances: (runs, sources): each source's posterior mean and variance at the runs.
         degree: Of the response surface that corrects each source in stage 1.
         ridge, second_ridge: How firmly each stage holds the participations to their defaults.
         first, second: The bandwidth of each stage, as a share of the box's diagonal.
@@ -52,7 +52,7 @@ class Galerkin:
     x: Tensor
     y: Tensor
     sources: Tensor
-    doubts: Tensor
+    variances: Tensor
     degree: int = 0
     ridge: float = _RIDGES[0]
     second_ridge: float = _RIDGES[0]
@@ -65,7 +65,7 @@ class Galerkin:
 
     def without(self, run: int) -> "Galerkin":
         keep = torch.arange(len(self.y)) != run
-        runs = {name: getattr(self, name)[keep] for name in ("x", "y", "sources", "doubts")}
+        runs = {name: getattr(self, name)[keep] for name in ("x", "y", "sources", "variances")}
         return replace(self, **runs)
 
     def tuned(self, bandwidth: float | None) -> "Galerkin":
@@ -122,10 +122,10 @@ class Galerkin:
         )
         rest = moments[:, size:, size:] - moments[:, size:, :size] @ surfaces
         gram, load = rest[:, :-1, :-1], rest[:, :-1, -1]
-        doubt = kernel @ self.doubts + 1e-11
-        misfit = (diagonal(gram) - 2 * load + rest[:, -1:, -1]).clamp(min=0) + doubt
+        variance = kernel @ self.variances + 1e-11
+        misfit = (diagonal(gram) - 2 * load + rest[:, -1:, -1]).clamp(min=0) + variance
         default = misfit.reciprocal() / misfit.reciprocal().sum(-1, keepdim=True)
-        participation = _solve(gram, load, self.ridge * diagonal(gram).abs() + doubt, default)
+        participation = _solve(gram, load, self.ridge * diagonal(gram).abs() + variance, default)
         trends = (self._terms(x)[:, None] @ surfaces)[:, 0]
         shift = trends[:, -1] - (participation * trends[:, :-1]).sum(-1)
         return Blended(participation, participation, shift)

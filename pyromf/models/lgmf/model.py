@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import pyro
 import torch
@@ -13,12 +13,14 @@ from torch import Tensor
 from pyromf.core.data import Data
 from pyromf.core.errors import InputError
 from pyromf.core.handlers import Rename, Values, isolated
+from pyromf.core.memo import memoised
 from pyromf.core.space import is_number
 from pyromf.gp.gaussian import MultivariateNormal, diagonal
 from pyromf.gp.priors import Parameter, Prior, log_normal
 from pyromf.inference import infer
 from pyromf.inference.density import Density
-from pyromf.inference.result import Inference, Options, merge, scoped
+from pyromf.inference.result import Inference, WarmStart, merge, scoped
+from pyromf.inference.settings import SVI, Settings
 from pyromf.models.base import Model, per_output
 from pyromf.models.lgmf.galerkin import Galerkin
 from pyromf.models.lgmf.prediction import (
@@ -31,8 +33,9 @@ from pyromf.models.lgmf.prediction import (
 from pyromf.models.ndk import NDK
 from pyromf.models.shallow.model import Shallow
 from pyromf.posterior.conditional import Conditional
+from pyromf.posterior.model import under
 
-_PILOT = Options("svi", draws=32)
+_PILOT = SVI(draws=32)  # a source's quick fit, on whose mean the Galerkin systems are solved
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -70,13 +73,24 @@ class _Block(NamedTuple):
     data: Data
 
 
+Pilots = Mapping[str, tuple[Data, Inference]]
+
+
+@dataclass(frozen=True)
+class _Start(WarmStart):
+    """Each source's runs and quick fit, and the start of the target's fit."""
+
+    pilots: Pilots
+    target: WarmStart | None
+
+
 class _Stages(NamedTuple):
     """What follows from the data before the target's NDK is fitted."""
 
-    pilots: dict[str, tuple[Data, Inference]]
+    pilots: Pilots
     galerkin: Galerkin
     mean: Tensor  # of the blend at each costly run, made without that run
-    covariance: Tensor  # of the same, from doubt about the sources
+    covariance: Tensor  # of the same, from uncertainty about the sources
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -95,8 +109,7 @@ class LGMF(Shallow):
 
     bandwidth: float | None = None
 
-    _dominance: ClassVar[bool] = True
-    _most_runs: ClassVar[int] = 1000
+    capabilities = dataclasses.replace(Shallow.capabilities, dominance=True, max_runs=1000)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -104,11 +117,8 @@ class LGMF(Shallow):
             raise InputError(f"bandwidth is {self.bandwidth!r}. Give a number above 0, or None.")
 
     def declare(self, data: Data) -> Sequence[Parameter]:
-        return [
-            dataclasses.replace(parameter, name=f"{name}.{parameter.name}")
-            for name, model, runs in self._blocks(data)
-            for parameter in model.declare(runs)
-        ]
+        blocks = self._blocks(data)
+        return [each for name, model, runs in blocks for each in under(name, model.declare(runs))]
 
     @per_output
     def model(self, data: Data) -> None:
@@ -123,67 +133,65 @@ class LGMF(Shallow):
         with Rename(f"{target.name}.".__add__):
             _observe_target(target, stages)
 
-    def _stages(self, data: Data, earlier: Mapping[str, Any] | None = None) -> _Stages:
+    @memoised
+    def _stages(self, data: Data) -> _Stages:
+        return self._solve(data, {})
+
+    def _solve(self, data: Data, earlier: Pilots) -> _Stages:
         """Fit each source once, with a fixed seed, and solve the Galerkin systems on its mean."""
-
-        def build() -> _Stages:
-            *sources, target = self._blocks(data)
-            pilots = {
-                block.name: _pilot(block, (earlier or {}).get(block.name)) for block in sources
-            }
-            x = target.data.x
-            moments = [
-                SourceMoments(model._process, runs, pilots[name][1].draws).at(x)
-                for name, model, runs in sources
-            ]
-            means, covariances = (torch.stack(each) for each in zip(*moments, strict=True))
-            values = standard(torch.cat([means.T, target.data.y[:, None]], -1), data)
-            doubts = diagonal(covariances).T.clamp(min=0) / data.scale[-1] ** 2
-            galerkin = Galerkin(to_unit(x, data), values[:, -1], values[:, :-1], doubts)
-            galerkin = galerkin.tuned(self.bandwidth)
-            blend = galerkin(galerkin.x, leave_out=True)
-            covariance = torch.einsum("is,sij,js->ij", blend.weights, covariances, blend.weights)
-            return _Stages(pilots, galerkin, data.scale[-1] * blend(galerkin.sources), covariance)
-
-        return data.cached("stages", self, build)
+        *sources, target = self._blocks(data)
+        pilots = {block.name: _pilot(block, earlier.get(block.name)) for block in sources}
+        x = target.data.x
+        moments = [
+            SourceMoments(model._process, runs, pilots[name][1].draws).at(x)
+            for name, model, runs in sources
+        ]
+        means, covariances = (torch.stack(each) for each in zip(*moments, strict=True))
+        values = standard(torch.cat([means.T, target.data.y[:, None]], -1), data)
+        variances = diagonal(covariances).T.clamp(min=0) / data.scale[-1] ** 2
+        galerkin = Galerkin(to_unit(x, data), values[:, -1], values[:, :-1], variances)
+        galerkin = galerkin.tuned(self.bandwidth)
+        blend = galerkin(galerkin.x, leave_out=True)
+        covariance = torch.einsum("is,sij,js->ij", blend.weights, covariances, blend.weights)
+        return _Stages(pilots, galerkin, data.scale[-1] * blend(galerkin.sources), covariance)
 
     def _density(self, data: Data) -> Density:
         """Of the whole program: each fidelity samples its parameters under its own name."""
         return Model._density(self, data)
 
-    def _infer(self, data: Data, options: Options, state: Any) -> Inference:
+    def infer(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
         """The density is a product of one factor for each fidelity, so each is fitted alone."""
-        pilots, warm = state or (None, None)
+        warm = start if isinstance(start, _Start) else None
         *sources, target = self._blocks(data)
-        stages, parts = self._stages(data, pilots), {}
+        stages, parts = self._solve(data, warm.pilots) if warm else self._stages(data), {}
         for name, model, runs in sources:
             pilot = stages.pilots[name][1]
-            same = options == _PILOT
-            parts[name] = pilot if same else infer(model._density(runs), options, pilot.state)
-        top = infer(Density(partial(_observe_target, target, stages), True), options, warm)
+            same = settings == _PILOT
+            parts[name] = pilot if same else infer(model._density(runs), settings, pilot.warm_start)
+        top = infer(
+            Density(partial(_observe_target, target, stages), True),
+            settings,
+            warm.target if warm else None,
+        )
         merged = merge(parts | {target.name: top})
         fixed = {k: v.expand(merged.count, *v.shape) for k, v in sites_of(stages.galerkin).items()}
-        state = stages.pilots, top.state
-        return dataclasses.replace(merged, draws=merged.draws | fixed, state=state)
+        start = _Start(stages.pilots, top.warm_start)
+        return dataclasses.replace(merged, draws=merged.draws | fixed, warm_start=start)
 
-    def _condition(self, data: Data, theta: Values) -> Conditional:
+    def condition(self, data: Data, theta: Values) -> Conditional:
         blocks = self._blocks(data)
         processes = [model._process(runs, scoped(theta, name)) for name, model, runs in blocks]
         return LocalisedConditional(processes, data, theta)
 
+    @memoised
     def _blocks(self, data: Data) -> list[_Block]:
-        def build() -> list[_Block]:
-            if len(data.fidelities) < 2:
-                raise InputError("LGMF needs at least 1 cheap source. For one fidelity, use NDK.")
-            kinds = [_Source] * (len(data.fidelities) - 1) + [_Remainder]
-            return [
-                _Block(
-                    name, kind(kernel=self.kernel, priors=self._own(data, name)), _alone(data, i)
-                )
-                for i, (name, kind) in enumerate(zip(data.fidelities, kinds, strict=True))
-            ]
-
-        return data.cached("blocks", self, build)
+        if len(data.fidelities) < 2:
+            raise InputError("LGMF needs at least 1 cheap source. For one fidelity, use NDK.")
+        kinds = [_Source] * (len(data.fidelities) - 1) + [_Remainder]
+        return [
+            _Block(name, kind(kernel=self.kernel, priors=self._own(data, name)), data.fidelity(i))
+            for i, (name, kind) in enumerate(zip(data.fidelities, kinds, strict=True))
+        ]
 
     def _own(self, data: Data, fidelity: str) -> dict[str, Any]:
         """The priors that reach one fidelity, with its name taken out of their keys."""
@@ -224,14 +232,5 @@ def _pilot(block: _Block, earlier: tuple[Data, Inference] | None) -> tuple[Data,
     if earlier and earlier[0].y.equal(block.data.y):
         return earlier
     with isolated(0):
-        start = earlier[1].state if earlier else None
+        start = earlier[1].warm_start if earlier else None
         return block.data, infer(block.model._density(block.data), _PILOT, start)
-
-
-def _alone(data: Data, level: int) -> Data:
-    """One fidelity's runs, under the scales that they have in `data`."""
-    one = slice(level, level + 1)
-    runs = data.with_runs(data.xs[one], data.ys[one], data.noises[one])
-    runs.fidelities, runs.ranges = data.fidelities[one], data.ranges[one]
-    runs.center, runs.scale = data.center[one], data.scale[one]
-    return runs

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +17,9 @@ from pyromf.models.lgmf.galerkin import Blended, Galerkin
 from pyromf.models.shallow.exact import Exact
 from pyromf.posterior.conditional import HeldOut
 
-_RUNS = ("x", "y", "sources", "doubts")
+# The site in which a saved fit holds each of these fields of `Galerkin`.
+_SITES = {name: f"_galerkin_{name}" for name in ("x", "y", "sources")}
+_SITES["variances"] = "_galerkin_doubts"
 
 
 def to_unit(x: Tensor, data: Data) -> Tensor:
@@ -36,7 +39,7 @@ def sites_of(galerkin: Galerkin) -> Values:
         "ridge": [galerkin.ridge, galerkin.second_ridge],
     }
     sites = {name: torch.tensor(value, dtype=torch.float64) for name, value in settings.items()}
-    return sites | {f"_galerkin_{name}": getattr(galerkin, name) for name in _RUNS}
+    return sites | {site: getattr(galerkin, name) for name, site in _SITES.items()}
 
 
 class SourceMoments(Exact):
@@ -54,14 +57,14 @@ class LocalisedConditional(Exact):
     """Conditions on all runs at once. `parts` has each source's process, then the remainder's."""
 
     def __init__(self, parts: Sequence[Process], data: Data, theta: Values) -> None:
-        x, y, sources, doubts = (theta[f"_galerkin_{name}"][0] for name in _RUNS)
+        runs: list[Any] = [theta[site][0] for site in _SITES.values()]
         settings = int(theta["degree"][0]), *theta["ridge"][0].tolist()
-        self.galerkin = Galerkin(x, y, sources, doubts, *settings, *theta["bandwidth"][0].tolist())
+        self.galerkin = Galerkin(*runs, *settings, *theta["bandwidth"][0].tolist())
         self._parts, self.data = parts, data
         self._known: tuple[Tensor, Blended, Tensor] | None = None
         *latents, remainder = (part.latents[0] for part in parts)
         process = Process(
-            [*latents, replace(remainder, law=lambda x: self._at(x)[0].shift * data.scale[-1])],
+            [*latents, replace(remainder, mean=lambda x: self._at(x)[0].shift * data.scale[-1])],
             data.center,
             lambda x: self._at(x)[1],
             self._mixing,

@@ -14,21 +14,14 @@ from torch import Tensor
 from pyromf.core.data import Data
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.handlers import Values
-from pyromf.gp.codes import (
-    Edge,
-    check_codes,
-    code_names,
-    edge_names,
-    graph_edges,
-    in_cycle,
-    ladder,
-    read_graph,
-)
+from pyromf.core.memo import memoised
+from pyromf.gp.codes import Edge, check_codes, code_names, edge_names, ladder
 from pyromf.gp.gaussian import diagonal
 from pyromf.gp.priors import Parameter
 from pyromf.gp.process import Process
 from pyromf.gp.trends import DEGREES, Latent, with_trend
 from pyromf.models.base import per_output
+from pyromf.models.lmc.graph import graph_edges, in_cycle, read_graph
 from pyromf.models.shallow.model import Shallow, noise_parameter, trend_parameter
 
 STRUCTURES = ("symmetric", "low_rank", "markovian", "graph")
@@ -60,7 +53,7 @@ class LMC(Shallow):
     trend: str = "constant"
 
     _counts: ClassVar[tuple[str, ...]] = ("rank",)
-    _joint: ClassVar[bool] = True
+    capabilities = dataclasses.replace(Shallow.capabilities, joint_outputs=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,6 +81,7 @@ class LMC(Shallow):
     def _structure(self, data: Data) -> str:
         return self.structure or ("markovian" if len(data.fidelities) > 1 else "symmetric")
 
+    @memoised
     def _edges(self, data: Data) -> list[Edge]:
         """The entries of `rho`."""
         structure, codes = self._structure(data), range(data.scale.numel())
@@ -169,7 +163,7 @@ class LMC(Shallow):
             with_trend(self._kernel.bind(theta, c), self.trend, theta["trend_scale"][..., c], data)
             for c in range(len(scale))
         ]
-        edges = data.cached("edges", self, lambda: self._edges(data))
+        edges = self._edges(data)
         source, code = torch.tensor(edges, dtype=torch.long).reshape(-1, 2).T
         mixing = eye = torch.eye(len(scale), dtype=scale.dtype)
         if "loading" in theta:

@@ -1,4 +1,8 @@
-"""The multi-fidelity deep Gaussian process (Cutajar and others, 2019; Hebbal, 2021, 6.1)."""
+"""The multi-fidelity deep Gaussian process (Cutajar and others, 2019; Hebbal, 2021, 6.1).
+
+This file has the model's equation. Its covariance is in `kernel.py`, and `layers.py` stacks the
+layers into a `network.py`. `guide.py` trains it, and `prediction.py` predicts.
+"""
 
 import dataclasses
 import math
@@ -12,18 +16,16 @@ from torch import Tensor
 
 from pyromf.core.data import Data
 from pyromf.core.handlers import Values
+from pyromf.gp.gaussian import Base
 from pyromf.gp.layer import Inducing, spread_out
 from pyromf.gp.priors import Parameter, log_normal
-from pyromf.inference.density import Density
-from pyromf.inference.natural import BlockGaussian, ascend
-from pyromf.inference.result import Inference
-from pyromf.inference.warm_start import Start
-from pyromf.models.mfdgp.network import Base
-from pyromf.models.nargp import NARGP, Link
+from pyromf.inference.warm_start import GaussianStart
+from pyromf.models.mfdgp.kernel import Link
+from pyromf.models.mfdgp.layers import Autoregressive
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class MFDGP(NARGP):
+class MFDGP(Autoregressive):
     """f_t(x) = rho_t f_(t-1)(x) + g_t(x, f_(t-1)(x)): a layer for each fidelity, fitted jointly.
 
     Unlike in `NARGP`, costly runs inform the layers below, through those layers' inducing values.
@@ -92,7 +94,7 @@ class MFDGP(NARGP):
     def _whitened(self, data: Data, inducing: Values) -> dict[str, tuple[int, ...]]:
         return {site.replace("_inducing", "_values"): (len(z),) for site, z in inducing.items()}
 
-    def _starts(self, data: Data) -> list[Start]:
+    def _starts(self, data: Data) -> list[GaussianStart]:
         """Where a fidelity seems to fall as the one below rises, also start from a negative rho."""
         starts, signs = super()._starts(data), torch.ones(len(data.xs) - 1)
         for t, y in enumerate(data.ys[1:]):
@@ -105,13 +107,7 @@ class MFDGP(NARGP):
         priors = {**self.priors, "rho": dist.Normal(signs * usual, usual / 4)}
         return starts + dataclasses.replace(self, priors=priors)._starts(data)[:1]
 
-    def _refine(self, data: Data, density: Density, inducing: Values, fit: Inference) -> Inference:
-        """Optimise those inducing inputs that are fewer than the runs they stand for."""
-        sites = [f"_inducing{t}" for t in range(len(data.xs) - 1)]
-        few = [s for t, s in enumerate(sites) if len(self._consulted(data, t)) > self.inducing]
-        if not few:
-            return fit
-        start = BlockGaussian.whole(fit.state.within(density))
-        guide, elbo = ascend(density, start, 16, 4, [inducing[site] for site in few])
-        assert fit.elbo is not None
-        return guide.inference(density, fit.count, torch.cat([fit.elbo, elbo]), fit.state)
+    def _movable(self, data: Data, inducing: Values) -> list[Tensor]:
+        """Those inducing inputs that are fewer than the runs they stand for."""
+        few = [t for t in range(len(data.xs) - 1) if len(self._consulted(data, t)) > self.inducing]
+        return [inducing[f"_inducing{t}"] for t in few]

@@ -3,25 +3,9 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
-from pyromf.gp.layer import Layer, join
-
-Base = Callable[..., Tensor]
-"""From a shape to fixed standard normal samples: (draws, *shape)."""
-
-
-@dataclass(frozen=True)
-class Units:
-    """A layer with several outputs, each `base` (..., units) stds from its mean."""
-
-    layer: Layer
-    base: Tensor | None = None
-
-    def __call__(self, x: Tensor) -> Tensor:
-        """From (..., n, inputs) to (..., n, units)."""
-        return self.layer(x[..., None, :, :] if x.ndim > 2 else x, self.base).mT
+from pyromf.gp.layer import Layer, Units, join
 
 
 @dataclass(frozen=True)
@@ -30,7 +14,6 @@ class Network:
 
     Attributes:
         noise: (..., fidelities), the std of the observation noise.
-        entry: The hidden layers between x and the first observed layer.
         mappings: From each fidelity's inputs to those of the one below. None are needed if all
             have the same inputs.
         base: (..., fidelities): how many stds from its mean each layer lies when it feeds the
@@ -38,7 +21,6 @@ class Network:
     """
 
     noise: Tensor
-    entry: Callable[[Tensor], Tensor] = lambda x: x
     mappings: list[Units] = field(default_factory=list)
     base: Tensor | None = None
     layers: list[Layer] = field(default_factory=list)
@@ -60,11 +42,11 @@ class Network:
     ) -> Tensor:
         """What a fidelity's layer is given at x: x, and the `value` there of the layer below."""
         if level == 0:
-            return self.entry(x)
+            return x
         below = self.inputs(self.mappings[level - 1](x) if self.mappings else x, level - 1, value)
         return join([x.mT, (value or self.value)(level - 1, below)[..., None, :]], -2).mT
 
-    def inputs_and_doubt(self, x: Tensor, level: int) -> tuple[Tensor, Tensor | None]:
+    def inputs_and_variance(self, x: Tensor, level: int) -> tuple[Tensor, Tensor | None]:
         """`inputs`; and the variance of the layer below, if only its mean is passed up."""
         variances = {}
 
@@ -73,16 +55,3 @@ class Network:
             return value
 
         return self.inputs(x, level, mean if self.base is None else None), variances.get(level - 1)
-
-
-def base_samples(count: int) -> Base:
-    """Latin hypercube normals with exact mean and variance, the same at every call of this."""
-    generator = torch.Generator().manual_seed(0)
-    levels = torch.special.ndtri((torch.arange(count, dtype=torch.float64) + 0.5) / count)
-    levels /= levels.square().mean().sqrt().clamp(min=1e-300)
-
-    def base(*shape: int) -> Tensor:
-        keys = torch.rand((count, *shape), generator=generator, dtype=torch.float64)
-        return levels[keys.argsort(0)]
-
-    return base

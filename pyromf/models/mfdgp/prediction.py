@@ -1,4 +1,4 @@
-"""The conditional of a deep model: lower layers are sampled, and the last one stays Gaussian."""
+"""`MFDGP`'s prediction: lower layers are sampled, and the last one stays Gaussian."""
 
 from collections.abc import Sequence
 
@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from pyromf.core.data import Data
-from pyromf.core.errors import FitError
 from pyromf.models.mfdgp.network import Network
 from pyromf.posterior.conditional import Conditional, HeldOut
 from pyromf.posterior.mixture import Mixture, log_mean_exp
 
-COPIES = 16
+COPIES = 16  # of a point estimate, each with its own samples of the lower layers
 
 
 class LayeredConditional:
@@ -19,8 +18,8 @@ class LayeredConditional:
 
     def __init__(self, network: Network, data: Data) -> None:
         self.network, self.data = network, data
-        if not all(layer.is_finite() for layer in network.layers):
-            raise FitError("A layer's covariance is not finite at some draws. Tighten the priors.")
+        for layer in network.layers:
+            layer.check()
 
     def mixture(self, x: Tensor, levels: Sequence[int]) -> Mixture:
         network, top = self.network, max(levels)

@@ -106,8 +106,8 @@ def nominal(given: Any, data: Data, level: int) -> Nominal:
             f"{(len(x), width)}: a row for each of its points, and a column for each input of "
             f"x[{level - 1}]. If the runs change, as in a search, give {_FORMS}."
         )
-    what, mend = f"{name} has values at {len(x):,} points", "Give a function, or fewer points."
-    limits.within(len(x), math.isqrt(_MOST_ENTRIES // width), what, mend)
+    what, fix = f"{name} has values at {len(x):,} points", "Give a function, or fewer points."
+    limits.within(len(x), math.isqrt(_MOST_ENTRIES // width), what, fix)
     slopes = _copies(x, values)
     known = slopes.any(0)
     middle = data.ranges[level - 1][0] + data.ranges[level - 1][1] / 2

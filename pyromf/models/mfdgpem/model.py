@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,14 +12,14 @@ from torch import Tensor
 from pyromf.core.data import Data
 from pyromf.core.errors import InputError
 from pyromf.core.handlers import Values
-from pyromf.gp.layer import Inducing, Layer, Runs, spread_out, stationary
+from pyromf.core.memo import memoised
+from pyromf.gp.gaussian import Base
+from pyromf.gp.layer import Inducing, Layer, Runs, Units, spread_out, stationary
 from pyromf.gp.priors import Parameter, log_normal
-from pyromf.inference.result import Options
-from pyromf.models.deep import input_axis
+from pyromf.models.base import Model
+from pyromf.models.mfdgp.layers import input_axis
 from pyromf.models.mfdgp.model import MFDGP
-from pyromf.models.mfdgp.network import Base, Units
 from pyromf.models.mfdgpem.mappings import Nominal, check_mappings, nominal
-from pyromf.posterior.posterior import Posterior
 
 _MAPPING_INDUCING = 8
 
@@ -42,7 +42,7 @@ class MFDGPEM(MFDGP):
 
     mappings: Sequence[Any] | None = None
 
-    _mixed_inputs: ClassVar[bool] = True
+    capabilities = dataclasses.replace(MFDGP.capabilities, mixed_inputs=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -122,32 +122,21 @@ class MFDGPEM(MFDGP):
                 shapes[site] = below.shape[1], *shapes[site]
         return shapes
 
+    @memoised
     def _nominal(self, data: Data) -> list[Nominal]:
-        def build() -> list[Nominal]:
-            count = len(data.xs) - 1
-            if self.mappings is not None and len(self.mappings) != count:
-                raise InputError(
-                    f"mappings lists {len(self.mappings)}, but {count + 1} fidelities need "
-                    f"{count}. Give one for each fidelity but the cheapest."
-                )
-            return [
-                nominal(each, data, t) for t, each in enumerate(self.mappings or [None] * count, 1)
-            ]
+        count = len(data.xs) - 1
+        if self.mappings is not None and len(self.mappings) != count:
+            raise InputError(
+                f"mappings lists {len(self.mappings)}, but {count + 1} fidelities need "
+                f"{count}. Give one for each fidelity but the cheapest."
+            )
+        return [nominal(each, data, t) for t, each in enumerate(self.mappings or [None] * count, 1)]
 
-        return data.cached("mappings", self, build)
-
-    def _bound(self, data: Data) -> "MFDGPEM":
+    def prepare(self, data: Data) -> Model:
         """With each table of values tied to its points, so that it outlives a change of runs."""
         tables = [each.given for each in self._nominal(data)]
-        return self if self.mappings is None else dataclasses.replace(self, mappings=tables)
-
-    def _fit(self, data: Data, options: Options, seed: int | None, state: Any = None) -> Posterior:
-        return MFDGP._fit(self._bound(data), data, options, seed, state)
-
-    def prior(self, x: Any, y: Any = None, **options: Any) -> Posterior:
-        """As `Model.prior`."""
-        data = self._data(x, y)
-        return MFDGP.prior(self._bound(data), data, **options)
+        bound = self if self.mappings is None else dataclasses.replace(self, mappings=tables)
+        return MFDGP.prepare(bound, data)
 
 
 def _name(parameter: str, data: Data, t: int) -> str:

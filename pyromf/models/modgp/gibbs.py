@@ -25,8 +25,8 @@ class Node:
 
     Attributes:
         sources: The channels in f. `lengthscale` (..., sources) is that of k_f.
-        fed, doubt: (..., runs, sources): the mean and variance of f at the layer's runs, which
-            pin it down.
+        fed, fed_variance: (..., runs, sources): the mean and variance of f at the layer's runs,
+            which pin it down.
     """
 
     link: Latent
@@ -36,7 +36,7 @@ class Node:
     center: Tensor
     runs: Runs
     fed: Tensor
-    doubt: Tensor
+    fed_variance: Tensor
 
     def parts(self, x: Tensor) -> Moments:
         """The two covariances of x with the runs that depend on x alone."""
@@ -50,8 +50,8 @@ class Node:
 
     @cached_property
     def _noise(self) -> Tensor:
-        """To first order, doubt about f is more noise (McHutchon and Rasmussen, 2011)."""
-        blur = (self.doubt / self.lengthscale[..., None, :].square()).sum(-1)
+        """To first order, uncertainty about f is more noise (McHutchon and Rasmussen, 2011)."""
+        blur = (self.fed_variance / self.lengthscale[..., None, :].square()).sum(-1)
         return self.runs.noise + blur * self.link.variance(self.runs.x)
 
     @cached_property

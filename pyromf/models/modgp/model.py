@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import pyro
 import pyro.distributions as dist
@@ -14,18 +14,20 @@ from torch import Tensor
 from pyromf.core import limits
 from pyromf.core.data import Data
 from pyromf.core.handlers import Values
+from pyromf.core.memo import memoised
 from pyromf.gp.codes import Edge, check_codes, code_names, edge_names, ladder
-from pyromf.gp.gaussian import JITTER
+from pyromf.gp.gaussian import JITTER, base_samples
 from pyromf.gp.layer import Layer, Runs, stationary
 from pyromf.gp.priors import Parameter, log_normal
 from pyromf.gp.process import Rows
 from pyromf.gp.trends import Latent
 from pyromf.inference.density import Density
 from pyromf.inference.laplace import Gaussian, laplace
-from pyromf.inference.result import Inference, Options
+from pyromf.inference.result import Inference, WarmStart
+from pyromf.inference.settings import SVI, Settings
+from pyromf.inference.warm_start import GaussianStart
 from pyromf.models.base import per_output
 from pyromf.models.kernel_model import KernelModel
-from pyromf.models.mfdgp.network import base_samples
 from pyromf.models.modgp.gibbs import Clique, Node, gather
 from pyromf.models.modgp.prediction import GibbsConditional
 from pyromf.models.shallow.model import noise_parameter, trend_parameter
@@ -34,6 +36,7 @@ from pyromf.posterior.conditional import Conditional
 # A gradient holds about 100 matrices over the runs, for each output and each draw.
 _MOST_VALUES = 3000  # runs times outputs
 _BATCH_ENTRIES = 2_000_000  # of one such matrix, over all outputs and a batch of draws
+_STEPS = 8  # of SVI: each runs all the sweeps
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -57,8 +60,7 @@ class MODGP(KernelModel):
     kernel: str = "matern52"
 
     _counts: ClassVar[tuple[str, ...]] = ("sweeps",)
-    _joint: ClassVar[bool] = True
-    _most_runs: ClassVar[float] = 1000
+    capabilities = dataclasses.replace(KernelModel.capabilities, joint_outputs=True, max_runs=1000)
 
     def _check(self, data: Data) -> None:
         check_codes(data)
@@ -73,20 +75,20 @@ class MODGP(KernelModel):
             dataclasses.replace(p, name=f"start_{p.name}", meaning=f"of the start: {p.meaning}")
             for p in kernel(data.span, scale)
         ]
-        reach = log_normal(3 * len(data.inputs) ** 0.5 * data.span, 1.0)
-        bend = log_normal(4 * scale[[source for source, _ in edges]], 0.7)
+        link_length = log_normal(3 * len(data.inputs) ** 0.5 * data.span, 1.0)
+        source_length = log_normal(4 * scale[[source for source, _ in edges]], 0.7)
         links = [
             Parameter("link_amplitude", log_normal(2 * scale, 1.5), "std of the link", "y", codes),
             Parameter(
                 "link_lengthscale",
-                reach,
+                link_length,
                 "distance over which the link to the other outputs changes",
                 "x",
                 codes | {"input": data.inputs},
             ),
             Parameter(
                 "source_lengthscale",
-                bend,
+                source_length,
                 "change in a source over which the link bends",
                 "y of source",
                 {"edge": edge_names(data, edges)},
@@ -110,7 +112,7 @@ class MODGP(KernelModel):
         theta = self.sample_parameters(data)
         clique = self._pin(data, theta, self._start(data, theta))
         rows, shape = Rows.of(data), (self.sweeps + 1, len(clique.nodes))
-        base = data.cached("base", self, lambda: base_samples(len(data.x))(*shape).movedim(0, -1))
+        base = _base(data, *shape)
         moments = clique.sweep(data.x, base[:, :, None])[1]
         for c, (name, node) in enumerate(zip(code_names(data), clique.nodes, strict=True)):
             _, y, noise = node.runs
@@ -162,23 +164,25 @@ class MODGP(KernelModel):
                 theta["link_lengthscale"][..., c, :],
                 theta["link_amplitude"][..., c],
             )
-            bend = theta["source_lengthscale"][..., feeds] if feeds else center.new_ones(1)
+            source_length = theta["source_lengthscale"][..., feeds] if feeds else center.new_ones(1)
             at = rows.run[rows.channel == c]
-            fed, doubt = (gather(each, sources)[..., at, :] for each in (means, variances))
+            fed, fed_variance = (gather(each, sources)[..., at, :] for each in (means, variances))
             alone = Latent(self._kernel.bind(theta, c), theta["trend_scale"][..., c].square())
-            nodes.append(Node(link, alone, sources, bend, center[c], start.runs, fed, doubt))
+            nodes.append(
+                Node(link, alone, sources, source_length, center[c], start.runs, fed, fed_variance)
+            )
         # The least observed output goes first, so that it reads the others' starts.
         count = len(data.outputs)
         order = sorted(range(len(nodes)), key=lambda c: (c // count, len(nodes[c].runs.y)))
         return Clique(starts, nodes, order)
 
-    def _infer(self, data: Data, options: Options, state: Any) -> Inference:
-        if state is None and options.method == "svi" and options.guide in (None, "full_rank"):
-            state = self._first_guide(data)
-            options = dataclasses.replace(options, steps=options.steps or 8)
-        return super()._infer(data, options, state)
+    def infer(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
+        if start is None and isinstance(settings, SVI) and settings.full_rank:
+            start = self._first_guide(data)
+            settings = dataclasses.replace(settings, steps=settings.steps or _STEPS)
+        return super().infer(data, settings, start)
 
-    def _first_guide(self, data: Data) -> Gaussian:
+    def _first_guide(self, data: Data) -> GaussianStart | None:
         """The better of two Laplace fits, without the sweeps: they are slow, and move it little.
 
         A layer may find its link only if the starts are fitted first, and give it good pins. But
@@ -192,14 +196,18 @@ class MODGP(KernelModel):
             if "link_amplitude" in theta:
                 self._pin(data, theta, starts)
 
-        joint = _bounded(Density(partial(program, list(priors), {}), self._broadcasts), data)
+        joint = _bounded(
+            Density(partial(program, list(priors), {}), self.capabilities.broadcasts), data
+        )
         if not joint.size:
-            return Gaussian(joint.loc, torch.eye(0))
+            return None
         early = [name for name in priors if name.startswith(("start_", "noise", "trend_scale"))]
         places, fixed = joint.split(torch.arange(joint.size)), Values()
         mean, factor = torch.zeros(joint.size), torch.eye(joint.size)
         for names in (early, [name for name in priors if name not in early]):
-            part = _bounded(Density(partial(program, names, fixed), self._broadcasts), data)
+            part = _bounded(
+                Density(partial(program, names, fixed), self.capabilities.broadcasts), data
+            )
             index = torch.cat([torch.arange(0), *(places[site].flatten() for site in part.shapes)])
             if part.size:
                 fit = laplace(part)
@@ -207,9 +215,9 @@ class MODGP(KernelModel):
             fixed = {name: values[0] for name, values in part.constrain(mean[None, index]).items()}
         fits = [Gaussian(mean, factor), laplace(joint)]
         best = fits[int(joint.values(torch.stack([fit.mean for fit in fits])).argmax())]
-        return Gaussian(joint.loc + joint.scale * best.mean, joint.scale[:, None] * best.factor)
+        return GaussianStart.of(joint, best)
 
-    def _condition(self, data: Data, theta: Values) -> Conditional:
+    def condition(self, data: Data, theta: Values) -> Conditional:
         return GibbsConditional(
             self._clique(data, theta, self._starts(data, theta)), data, theta["noise"], self.sweeps
         )
@@ -218,6 +226,12 @@ class MODGP(KernelModel):
         density = super()._density(data)
         density.chunk *= len(data.outputs)  # no matrix holds more than one output's runs
         return _bounded(density, data)
+
+
+@memoised
+def _base(data: Data, *shape: int) -> Tensor:
+    """Fixed standard normal values, (*shape, runs), so that the density is the same each time."""
+    return base_samples(len(data.x))(*shape).movedim(0, -1)
 
 
 def _bounded(density: Density, data: Data) -> Density:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pyromf.core.data import Data
 from pyromf.core.errors import FitError
-from pyromf.models.mfdgp.network import base_samples
+from pyromf.gp.gaussian import base_samples
 from pyromf.models.modgp.gibbs import Clique
 from pyromf.posterior.conditional import HeldOut, scatter
 from pyromf.posterior.mixture import Mixture

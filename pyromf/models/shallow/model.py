@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
-from typing import Any, ClassVar
 
 import pyro
 import torch
@@ -18,21 +17,24 @@ from pyromf.gp import subsets
 from pyromf.gp.priors import Parameter, log_normal
 from pyromf.gp.process import Process, Rows
 from pyromf.inference.density import Density
-from pyromf.inference.result import Inference, Options
-from pyromf.inference.warm_start import staged
+from pyromf.inference.result import Inference, WarmStart
+from pyromf.inference.settings import SVI, Sampler, Settings
+from pyromf.inference.warm_start import laplace_in_stages
 from pyromf.models.base import per_output
 from pyromf.models.kernel_model import KernelModel
 from pyromf.models.shallow.exact import Exact
 from pyromf.models.shallow.sparse import Sparse
 from pyromf.posterior.conditional import Conditional
 
+_SPARSE_DRAWS = 32
+_NOISE, _NOISE_SPREAD = 0.0025, 2.0  # a share of y's spread: most codes are exact, some are not
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Shallow(KernelModel):
     """A model whose latent functions are integrated out. It defines `declare` and `_process`."""
 
-    _draws_keep: ClassVar[bool] = True
-    _most_runs: ClassVar[int] = 200_000
+    capabilities = replace(KernelModel.capabilities, reusable_draws=True, max_runs=200_000)
 
     def _process(self, data: Data, theta: Values) -> Process:
         raise NotImplementedError
@@ -49,22 +51,23 @@ class Shallow(KernelModel):
 
     def _density(self, data: Data) -> Density:
         latents = partial(self.sample_parameters, data)
-        return Density(partial(self.model, data), self._broadcasts, latents)
+        return Density(partial(self.model, data), self.capabilities.broadcasts, latents)
 
-    def _infer(self, data: Data, options: Options, state: Any) -> Inference:
+    def infer(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
         if data.y.numel() > subsets.INDUCING:  # each draw will cost a pass over all the runs
-            if options.method in ("nuts", "hmc"):
+            if isinstance(settings, Sampler):
                 raise InputError(
-                    f"{options.method} takes at most {subsets.INDUCING:,} runs, but got "
+                    f"{settings.method} takes at most {subsets.INDUCING:,} runs, but got "
                     f'{data.y.numel():,}. Use method="svi".'
                 )
-            options = replace(options, draws=options.draws or 32)
-            runs, usual = subsets.fitted(data), options.method == "svi" and options.guide is None
-            if usual and state is None and runs.y.numel() > subsets.FITTED:
-                state = staged([self._density(runs), self._density(data)]).guide  # fewer first
-        return super()._infer(data, options, state)
+            if isinstance(settings, SVI):
+                settings = replace(settings, draws=settings.draws or _SPARSE_DRAWS)
+                runs = subsets.fitted(data)
+                if settings.guide is None and start is None and runs.y.numel() > subsets.FITTED:
+                    start = laplace_in_stages([self._density(runs), self._density(data)])
+        return super().infer(data, settings, start)
 
-    def _condition(self, data: Data, theta: Values) -> Conditional:
+    def condition(self, data: Data, theta: Values) -> Conditional:
         return (Sparse if data.y.numel() > subsets.INDUCING else Exact)(self._process, data, theta)
 
     def _check(self, data: Data) -> None:
@@ -92,7 +95,7 @@ def noise_parameter(data: Data, dims: Mapping[str, Sequence[str]]) -> Parameter:
     """The noise of each fidelity. Where every run's is given, new runs get their typical one."""
     shape = [len(labels) for labels in dims.values()]
     given = torch.stack([noise.square().mean(0).sqrt() for noise in data.noises]).reshape(shape)
-    prior = log_normal(data.scale.reshape(shape) * 0.0025, 2.0)
+    prior = log_normal(data.scale.reshape(shape) * _NOISE, _NOISE_SPREAD)
     meaning = "std of the observation noise"
     return Parameter("noise", prior, meaning, "y", dims, constraints.nonnegative, given)
 

@@ -24,17 +24,15 @@ class Sparse(Exact):
     """The `Conditional` of a process, at a cost linear in the runs."""
 
     def __init__(self, build: Callable[[Data, Values], Process], data: Data, theta: Values) -> None:
-        few = subsets.inducing(data)
-        exact = few.with_runs(few.xs, few.ys, [torch.zeros_like(y) for y in few.ys])
-        super().__init__(build, data, theta, exact)
+        super().__init__(build, data, theta, subsets.inducing(data).noise_free())
         eye = torch.eye(len(self.rows.y), dtype=torch.float64, device=data.device)
-        precision, pull = eye.repeat(self.count, 1, 1), torch.zeros_like(self.white)
+        precision, information = eye.repeat(self.count, 1, 1), torch.zeros_like(self.white)
         for _, _, white, residual, variance in self._runs():
-            pull += white.mT @ (residual / variance)[..., None]
+            information += white.mT @ (residual / variance)[..., None]
             weighted = (white * variance.rsqrt()[..., None]).to(data.device)
             precision.baddbmm_(weighted.mT, weighted)
         self.root = gaussian.cholesky(precision)
-        self.white = torch.cholesky_solve(pull, self.root.cpu())  # the mean of u, whitened
+        self.white = torch.cholesky_solve(information, self.root.cpu())  # the mean of u, whitened
         # What the runs remove of the variance that u explains.
         self.removed = gaussian.cholesky((1 + 1e-14) * eye - gaussian.precision(self.root))
 

@@ -1,0 +1,148 @@
+"""A model with its draws, in tensors: what the engine works with. `Posterior` is its face."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from pyromf.core.data import Data
+from pyromf.core.handlers import isolated, recorded, stacked
+from pyromf.gp.subsets import INDUCING
+from pyromf.inference.guides import with_guide
+from pyromf.inference.result import Inference, WarmStart, merge, scoped, start_of
+from pyromf.inference.settings import SVI, Settings
+from pyromf.posterior.conditional import Conditional, HeldOut, PerOutput
+from pyromf.posterior.mixture import Mixture
+from pyromf.posterior.model import Fittable, by_output
+
+_CHUNK = 300_000  # entries of the largest array in a step of prediction: it stays in the cache
+_HELD = 20_000_000  # entries of all the covariance matrices held at once
+_COMPONENTS = 64, 512  # of a prediction: an eighth of the draws, within these, if memory allows
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Draws of a model's sites, conditioned on `data`."""
+
+    model: Fittable
+    data: Data
+    inference: Inference
+    settings: Settings
+    seconds: float = 0.0
+
+    @property
+    def method(self) -> str:
+        return self.settings.method if len(self.data.y) else "prior"
+
+    @cached_property
+    def components(self) -> Tensor:
+        """The draws that predictions use."""
+        count, (least, most) = self.inference.count, _COMPONENTS
+        held = max(8, _HELD // (self.data.y.numel() + 1) ** 2)
+        kept = min(count, max(least, count // 8), most, held)
+        if "diverging" in self.inference.stats:  # Markov chains: spread along each
+            return torch.linspace(0, count - 1, kept).long()
+        return torch.arange(kept)
+
+    def condition(self, draws: Tensor) -> Conditional:
+        """The conditional of all outputs, at the draws with these indices."""
+        model, theta = self.model, self.inference.take(draws)
+        parts = by_output(model, self.data).items()
+        each = [model.condition(part, scoped(theta, name)) for name, part in parts]
+        return PerOutput(each, self.data) if each else model.condition(self.data, theta)
+
+    @cached_property
+    def conditional(self) -> Conditional:
+        return self.condition(self.components)
+
+    def batches(self, draws: Tensor | None = None, points: int = 0) -> Iterator[Conditional]:
+        """Conditionals for `draws` (by default, all), few enough at a time to bound memory."""
+        draws = torch.arange(self.inference.count) if draws is None else draws
+        size = min(self.data.y.numel(), INDUCING) + points * len(self.data.outputs) + 1
+        return map(self.condition, draws.split(max(1, _HELD // 8 // size**2)))
+
+    def chunks(self, x: Tensor, levels: Sequence[int]) -> Iterator[tuple[slice, Mixture]]:
+        """The mixture at x, a few rows at a time."""
+        step = max(64, _CHUNK // (len(self.components) * (8 + min(len(self.data.y), INDUCING))))
+        for start in range(0, len(x), step):
+            rows = slice(start, start + step)
+            yield rows, self.conditional.mixture(x[rows], levels)
+
+    def mixture(self, x: Tensor, levels: Sequence[int]) -> Mixture:
+        """The predictive at x (n, inputs), for each output at each of the fidelities `levels`."""
+        return Mixture.of_points([part for _, part in self.chunks(x, levels)])
+
+    @torch.no_grad()
+    def sample(self, x: Tensor, level: int, count: int, generator: torch.Generator) -> Tensor:
+        """(count, n, outputs) joint draws of the noise-free function."""
+        draws = self.components[torch.randperm(len(self.components), generator=generator)[:count]]
+        each = -(-count // len(draws))
+        parts = [part.sample(x, level, each, generator) for part in self.batches(draws, len(x))]
+        return torch.cat(parts, 1).flatten(0, 1)[:count]
+
+    @torch.no_grad()
+    def held_out(self) -> HeldOut:
+        """Every draw's leave-one-out conditionals."""
+        parts = [conditional.held_out() for conditional in self.batches()]
+        return HeldOut(*map(torch.cat, zip(*parts, strict=True)))
+
+    def given(self, data: Data) -> "Fitted":
+        """The same draws, conditioned on other runs."""
+        return replace(self, data=data)
+
+    def headline(self) -> str:
+        name, runs = type(self.model).__name__, " + ".join(map(str, self.data.sizes))
+        return f"{name} on {runs} runs, by {self.method}: {self.inference.count} draws"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For copying, and for sending between processes: drop whatever holds closures."""
+        weigh = self.inference.weigh
+        weigh = weigh and partial(torch.clone, weigh())
+        inference = replace(self.inference, weigh=weigh, warm_start=None)
+        return Fitted, (self.model, self.data, inference, self.settings, self.seconds)
+
+
+def fit(
+    model: Fittable,
+    data: Data,
+    settings: Settings,
+    seed: int | None,
+    start: WarmStart | None = None,
+) -> Fitted:
+    """Infer the posterior. `start` is the `inference.warm_start` of an earlier, similar fit."""
+    model, began = model.prepare(data), time.perf_counter()
+
+    def infer(part: Data, output: str | None) -> Inference:
+        return model.infer(part, settings, start if output is None else start_of(start, output))
+
+    with isolated(seed):
+        if isinstance(settings, SVI) and isinstance(settings.guide, torch.nn.Module):
+            inference = with_guide(model.model, data, settings)
+        else:
+            inference = _each_output(model, data, infer)
+    return Fitted(model, data, inference, settings, time.perf_counter() - began)
+
+
+def prior(model: Fittable, data: Data, draws: int, seed: int | None) -> Fitted:
+    """Draws of the prior, conditioned on no runs."""
+    model = model.prepare(data)
+
+    @torch.no_grad()
+    def draw(part: Data, _: str | None) -> Inference:
+        trace = poutine.trace(model.model)
+        return Inference(stacked([recorded(trace.get_trace(part)) for _ in range(draws)]), draws)
+
+    with isolated(seed):
+        return Fitted(model, data.select(data.level < 0), _each_output(model, data, draw), SVI())
+
+
+def _each_output(
+    model: Fittable, data: Data, infer: Callable[[Data, str | None], Inference]
+) -> Inference:
+    parts = {name: infer(part, name) for name, part in by_output(model, data).items()}
+    return merge(parts) if parts else infer(data, None)
