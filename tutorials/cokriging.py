@@ -34,8 +34,8 @@ fused = mf.AR1().fit(
 print(fused)
 
 # %% [markdown]
-# A prediction has a mean, a std and intervals. They count the doubt about rho and the
-# lengthscales too, since every posterior draw has its say. No costly run is near the valley.
+# A prediction has a mean, a std and intervals. They count the uncertainty in rho and the
+# lengthscales too, since every posterior draw contributes. No costly run is near the valley.
 
 # %%
 valley = [[0.757]]

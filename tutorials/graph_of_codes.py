@@ -1,9 +1,10 @@
 # %% [markdown]
 # # A graph of codes
 #
-# Cheap codes need not form a ladder. Here one knows the aerodynamics and another the structure,
-# and a costly coupled solver has both effects and a little more. Neither cheap code is a better
-# version of the other, so there is no right order in which to give them to `AR1`.
+# Cheap codes need not form a hierarchy, or ladder, from worst to best. Here one knows the
+# aerodynamics and another the structure, and a costly coupled solver has both effects and a little
+# more. Neither cheap code is a better version of the other, so there is no right order in which to
+# give them to `AR1`.
 
 # %%
 import os

@@ -2,7 +2,7 @@
 # # Two cheap codes, each right on half the domain
 #
 # One code may assume attached flow and another separated flow. Neither is better everywhere, so
-# they form no ladder for `AR1` to climb. `LGMF` asks at each point which source follows the costly
+# they form no hierarchy for `AR1`. `LGMF` asks at each point which source follows the costly
 # runs nearby. Here both are offset, and each drifts away on one side of x = 0.5.
 
 # %%

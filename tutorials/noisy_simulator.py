@@ -28,7 +28,7 @@ y = simulator(x)
 fits = {"GP": mf.GP().fit(x, y, seed=0), "NDK": mf.NDK().fit(x, y, seed=0)}
 
 # %% [markdown]
-# A prediction keeps two kinds of uncertainty apart. `std` is doubt about the mean, and more runs
+# A prediction keeps two kinds of uncertainty apart. `std` is that of the mean, and more runs
 # shrink it. `noise_std` is the scatter of one run about that mean, and they do not.
 
 # %%

@@ -29,7 +29,7 @@ runs = {
 
 # %% [markdown]
 # `MFDGP` feeds the cheap code's value to the costly layer as one more input. It starts as `AR1`,
-# and bends the link only if the runs ask for it. `link_amplitude` shows whether they did.
+# and makes the link nonlinear only if the runs ask for it, which `link_amplitude` shows.
 
 # %%
 fits = {}

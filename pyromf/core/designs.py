@@ -1,8 +1,4 @@
-"""Sampling plans: where to run a simulator before anything is known about it.
-
-`bounds` is a (d, 2) array of lower and upper limits, or an int d for the unit cube. `seed` is an
-int, a NumPy generator, or None for a fresh plan each time.
-"""
+"""Sampling plans: where to run a simulator before anything is known about it."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -16,6 +12,12 @@ from pyromf.core.errors import InputError, whole
 Seed = int | np.random.Generator | None
 
 _WORK = 20_000_000  # distances that one plan may evaluate, so that large plans stay quick
+_MAX_OPTIMISED = 2000  # rows: past this, a bounded number of swaps would move too few of them
+_MAX_SWAPS = 320  # steps in one hypercube, which bounds the time of a small plan
+_PARTNERS = 24  # rows that one step tries to swap with, as one batch of distances
+_CROWDED = 8  # rows taken from each search for nearest neighbours, which costs more than a step
+_MAX_STARTS = 8  # of the exchange algorithm, which finds only a local optimum
+_MAX_SWEEPS = 10  # of one start, which stops sooner once nothing changes
 
 
 def check_bounds(bounds: ArrayLike) -> np.ndarray:
@@ -39,22 +41,53 @@ def check_bounds(bounds: ArrayLike) -> np.ndarray:
 
 
 def latin_hypercube(n: int, bounds: ArrayLike, *, seed: Seed = None) -> np.ndarray:
-    """A maximin Latin hypercube, (n, d): each input has one point in each of n equal strata.
+    """A maximin Latin hypercube: each input has one point in each of n equal strata.
 
     A random hypercube is improved by swapping one coordinate between two rows whenever that lowers
     the criterion of Morris and Mitchell (1995). The effort is bounded, and a plan of more than
     2,000 rows is left as a plain Latin hypercube.
+
+    Args:
+        n: The number of points.
+        bounds: (d, 2), each input's lower and upper limit, or an int d for the unit cube.
+        seed: An int or a NumPy generator. None gives a new plan each time.
+
+    Returns:
+        The points, (n, d).
+
+    Raises:
+        InputError: If `n` is not a positive whole number, or `bounds` or `seed` is not valid.
+
+    Example:
+        >>> import pyromf as mf
+        >>> x = mf.designs.latin_hypercube(4, [(0, 4), (10, 20)], seed=0)
+        >>> sorted(x[:, 0].astype(int).tolist())
+        [0, 1, 2, 3]
     """
     n, bounds, rng = whole("n", n), check_bounds(bounds), _generator(seed)
     d = len(bounds)
     unit = (rng.permuted(np.tile(np.arange(n), (d, 1)), axis=1).T + rng.random((n, d))) / n
-    if 2 < n <= 2000 and d > 1:  # with two rows or one input, no swap changes the distances
+    if (
+        2 < n <= _MAX_OPTIMISED and d > 1
+    ):  # with two rows or one input, no swap changes the distances
         _spread(unit, rng)
     return _scale(unit, bounds)
 
 
 def sobol(n: int, bounds: ArrayLike, *, seed: Seed = None) -> np.ndarray:
-    """The first n points of a scrambled Sobol sequence, (n, d). Powers of two are the most even."""
+    """The first n points of a scrambled Sobol sequence. Powers of two are the most even.
+
+    Args:
+        n: The number of points.
+        bounds: (d, 2), each input's lower and upper limit, or an int d for the unit cube.
+        seed: An int or a NumPy generator. None gives a new plan each time.
+
+    Returns:
+        The points, (n, d).
+
+    Raises:
+        InputError: If `n` is not a positive whole number, or `bounds` or `seed` is not valid.
+    """
     from scipy.stats import qmc
 
     n, bounds = whole("n", n), check_bounds(bounds)
@@ -63,10 +96,21 @@ def sobol(n: int, bounds: ArrayLike, *, seed: Seed = None) -> np.ndarray:
 
 
 def nested_subset(x: ArrayLike, n: int, *, seed: Seed = None) -> np.ndarray:
-    """The sorted indices of n rows of `x` that fill its space, whatever the columns' units.
+    """Choose n rows of `x` that fill its space, whatever the columns' units.
 
     This is the exchange algorithm of Forrester, Sobester and Keane (2007): each chosen row in turn
     gives way to the row that most lowers the Morris-Mitchell criterion, from several random starts.
+
+    Args:
+        x: (rows, d), the points to choose from.
+        n: How many to choose.
+        seed: An int or a NumPy generator. None gives a new plan each time.
+
+    Returns:
+        (n,), the sorted indices of the rows, not the rows themselves.
+
+    Raises:
+        InputError: If `x` is not a finite array of numbers, or has fewer than `n` rows.
     """
     unit, n, rng = _unit_pool(x), whole("n", n), _generator(seed)
     if n > len(unit):
@@ -75,13 +119,31 @@ def nested_subset(x: ArrayLike, n: int, *, seed: Seed = None) -> np.ndarray:
         return np.arange(n)
     if n == 1:  # one row has no distances: take the most central
         return np.argmin(((unit - unit.mean(0)) ** 2).sum(1), keepdims=True)
-    starts = int(np.clip(_WORK // (20 * n * max(len(unit), 1000)), 1, 8))
+    starts = int(np.clip(_WORK // (20 * n * max(len(unit), 1000)), 1, _MAX_STARTS))
     found = [_exchange(unit, rng.choice(len(unit), n, replace=False)) for _ in range(starts)]
     return np.sort(min(found, key=lambda each: each[0])[1])
 
 
 def nested(sizes: Sequence[int], bounds: ArrayLike, *, seed: Seed = None) -> list[np.ndarray]:
-    """One plan for each fidelity, cheap to costly: a Latin hypercube, then subsets of subsets."""
+    """One plan for each fidelity: a Latin hypercube, then subsets of subsets.
+
+    Args:
+        sizes: The number of runs at each fidelity, from cheap to costly.
+        bounds: (d, 2), each input's lower and upper limit, or an int d for the unit cube.
+        seed: An int or a NumPy generator. None gives a new plan each time.
+
+    Returns:
+        An array (size, d) for each fidelity. Its rows are all in the array before it.
+
+    Raises:
+        InputError: If `sizes` grow or are not positive whole numbers, or `bounds` is not valid.
+
+    Example:
+        >>> import pyromf as mf
+        >>> cheap, costly = mf.designs.nested([12, 5], 2, seed=0)
+        >>> cheap.shape, costly.shape
+        ((12, 2), (5, 2))
+    """
     if np.ndim(sizes) != 1 or not len(sizes):
         raise InputError(f"sizes must list the runs at each fidelity, as [40, 8], not {sizes!r}.")
     counts = [whole("Each of sizes", size) for size in sizes]
@@ -139,12 +201,12 @@ def _spread(unit: np.ndarray, rng: np.random.Generator) -> None:
     from scipy.spatial import KDTree
 
     n, d = unit.shape
-    batch = min(n - 1, 24)
-    steps = min(4 * n * d, 320, _WORK // (batch * n * d))
+    batch = min(n - 1, _PARTNERS)
+    steps = min(4 * n * d, _MAX_SWAPS, _WORK // (batch * n * d))
     for step in range(steps):
-        if step % 8 == 0:  # rows are taken from the most crowded, found afresh now and then
+        if step % _CROWDED == 0:
             gaps = KDTree(unit).query(unit, 2)[0][:, 1]
-            rows = np.argsort(gaps * rng.uniform(1, 1.2, n))[:8]
+            rows = np.argsort(gaps * rng.uniform(1, 1.2, n))[:_CROWDED]
         row, column = rows[step % len(rows)], rng.integers(d)
         partners = (row + 1 + rng.choice(n - 1, batch, replace=False)) % n
         moved = np.append(partners, row)
@@ -171,7 +233,7 @@ def _exchange(unit: np.ndarray, chosen: np.ndarray) -> tuple[float, np.ndarray]:
 
     n = len(chosen)
     terms = crowding_by(chosen)
-    for _ in range(int(np.clip(_WORK // terms.size, 1, 10))):
+    for _ in range(int(np.clip(_WORK // terms.size, 1, _MAX_SWEEPS))):
         # The terms span too many magnitudes to subtract one from a total, so sum from both ends.
         later = np.cumsum(terms[::-1], axis=0)[::-1]
         earlier = np.zeros(len(unit))

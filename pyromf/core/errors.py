@@ -9,7 +9,7 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause and the mend."""
+    """Bad input. The message names the cause and the fix."""
 
 
 class MissingCodeError(InputError):
@@ -21,7 +21,7 @@ class FitError(RuntimeError):
 
 
 class InferenceWarning(UserWarning):
-    """A fit finished, but its draws should not be trusted as they are."""
+    """A fit finished, but its draws should not be trusted. See `post.diagnostics.problems`."""
 
 
 def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:

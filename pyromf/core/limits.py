@@ -31,9 +31,10 @@ FORMULA_LENGTH = 2_000
 WORKERS = 1_024
 
 
-def within(count: int, limit: int, what: str, mend: str) -> None:
+def within(count: int, limit: int, what: str, fix: str) -> None:
+    """Refuse a `count` past `limit`. The message names `what` was counted, and the `fix`."""
     if count > limit:
-        raise InputError(f"{what}: more than the limit of {limit:,}. {mend}")
+        raise InputError(f"{what}: more than the limit of {limit:,}. {fix}")
 
 
 def check_size(path: str | os.PathLike[str], limit: int) -> int:

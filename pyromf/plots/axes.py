@@ -12,6 +12,7 @@ _SOURCES = {
     "Study": "result.study, after minimize",
     "FeasibleRegion": "map_feasible",
 }
+LOG_RATIO = 20  # of a histogram's ends: past it, a linear axis crowds the small values into one bin
 
 
 def expect(given: object, kind: str) -> None:

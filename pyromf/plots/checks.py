@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from scipy import stats
 
 from pyromf.core.errors import unknown
-from pyromf.plots.axes import axes, expect, pick, text
+from pyromf.plots.axes import LOG_RATIO, axes, expect, pick, text
 from pyromf.plots.fit import of_output
 from pyromf.posterior.export import columns
 from pyromf.posterior.loo import LeaveOneOut
@@ -27,9 +27,19 @@ def _held_out(source: Posterior | LeaveOneOut, output: int | str) -> tuple[str, 
 def leave_one_out(
     post: Posterior | LeaveOneOut, *, output: int | str = 0, ax: Axes | None = None
 ) -> Axes:
-    """Each target run against its prediction from the others, with 95% bars.
+    """Plot each target run against its prediction from the others, with bars of 1.96 stds.
 
-    Pass `post.loo()` in place of the posterior to compute it only once.
+    Args:
+        post: A fitted posterior, or its `loo()`. Pass the latter to compute it only once, since it
+            may refit the model.
+        output: The output's index, or with a posterior, its name.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `post` is neither of those, or the output is unknown.
     """
     ax, (name, (observed, mean, std)) = axes(ax), _held_out(post, output)
     ax.errorbar(observed, mean, 1.96 * std, fmt="o", capsize=2)
@@ -41,7 +51,23 @@ def leave_one_out(
 def calibration(
     post: Posterior | LeaveOneOut, *, output: int | str = 0, ax: Axes | None = None
 ) -> Axes:
-    """The share of held-out runs inside each central interval. Below the band is overconfident."""
+    """Plot the share of held-out runs that lie inside each central interval.
+
+    A curve below the grey band means that the model is overconfident. Each held-out prediction is
+    taken to be Gaussian.
+
+    Args:
+        post: A fitted posterior, or its `loo()`. Pass the latter to compute it only once, since it
+            may refit the model.
+        output: The output's index, or with a posterior, its name.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `post` is neither of those, or the output is unknown.
+    """
     ax, (_, (observed, mean, std)) = axes(ax), _held_out(post, output)
     levels, count = np.linspace(0, 1, 201), len(observed)
     needed = 2 * stats.norm.cdf(np.abs(observed - mean) / std) - 1
@@ -55,7 +81,20 @@ def calibration(
 
 
 def prior_posterior(post: Posterior, name: str, *, ax: Axes | None = None) -> Axes:
-    """One parameter's prior and posterior. Name it as `post.summary()` does."""
+    """Plot histograms of one parameter's prior and posterior.
+
+    Args:
+        post: A fitted posterior.
+        name: One number's name, as `post.summary()` gives it. The part in brackets may be left
+            out where the parameter has a single entry.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `post` is not a posterior, or `name` matches no entry or several.
+    """
     expect(post, "Posterior")
     after = columns(post)
     matches = [key for key in after if name in (key, key.partition("[")[0])]
@@ -65,11 +104,11 @@ def prior_posterior(post: Posterior, name: str, *, ax: Axes | None = None) -> Ax
     before = columns(post.model.prior(post.data, draws=1000, seed=0))[key]
     low, high = np.quantile([before, np.resize(after[key], len(before))], [0.005, 0.995], axis=1)
     low, high = low.min(), high.max()
-    decades = before.min() > 0 and high > 20 * low
-    edges = (np.geomspace if decades else np.linspace)(low, high, 50)
+    logarithmic = before.min() > 0 and high > LOG_RATIO * low
+    edges = (np.geomspace if logarithmic else np.linspace)(low, high, 50)
     for values, label, color in ((before, "prior", "grey"), (after[key], "posterior", "C0")):
         share = np.histogram(values, edges)[0] / len(values)
         ax.stairs(share, edges, fill=True, alpha=0.6, color=color, label=label)
-    ax.set(xlabel=text(key), ylabel="share of draws", xscale="log" if decades else "linear")
+    ax.set(xlabel=text(key), ylabel="share of draws", xscale="log" if logarithmic else "linear")
     ax.legend()
     return ax

@@ -9,18 +9,20 @@ from matplotlib.figure import Figure
 
 from pyromf.core import designs
 from pyromf.core.errors import InputError
-from pyromf.plots.axes import pick, text
+from pyromf.plots.axes import LOG_RATIO, pick, text
 from pyromf.plots.fit import band
 from pyromf.posterior.export import columns
 from pyromf.posterior.posterior import Posterior
 
 _FORMAT = "{:.3g}".format
+_POINTS = 256  # at which predictions are compared: enough for a median, and a power of two
 
 
 class Comparison:
     """What `compare` returns. Ratios and gaps are measured against the last fit.
 
     Attributes:
+        posteriors: The fits, by name.
         parameters: Each parameter's mean, std and std ratio in each fit.
         table: For each fit: the median gap between its mean and the last fit's, in stds of the
             last; the median ratio of their stds; leave-one-out on the target's runs, with
@@ -52,7 +54,7 @@ class Comparison:
         self.parameters = pd.concat({"mean": means, "std": stds, "std ratio": ratios}, axis=1)
 
         if x is None:
-            x = data.low.numpy() + data.span.numpy() * designs.sobol(256, len(data.low), seed=0)
+            x = data.low.numpy() + data.span.numpy() * designs.sobol(_POINTS, len(data.low), seed=0)
         base, rows = reference.predict(x), {}
         for name, fit in fits.items():
             prediction, loo = fit.predict(x), fit.loo(refit=False)
@@ -69,7 +71,18 @@ class Comparison:
         self.table = pd.DataFrame.from_dict(rows, orient="index")
 
     def plot(self, along: int | str = 0, *, output: int | str = 0) -> Figure:
-        """Overlay the target's band along one input, and up to eight parameters' draws."""
+        """Overlay the target's band along one input, and up to eight parameters' draws.
+
+        Args:
+            along: The input's name or index. The others are held at the middle of their range.
+            output: The output's name or index.
+
+        Returns:
+            A new figure.
+
+        Raises:
+            InputError: If the input or the output is unknown.
+        """
         import matplotlib.pyplot as plt
 
         *_, reference = self.posteriors.values()
@@ -93,14 +106,14 @@ class Comparison:
     def _overlay(self, ax: Any, name: str) -> None:
         found = {i: each[name] for i, each in enumerate(self._draws.values()) if name in each}
         low, high = pd.concat(found).quantile([0.002, 0.998])
-        decades = low > 0 and high > 20 * low
-        edges = (np.geomspace if decades else np.linspace)(low, high, 25)
+        logarithmic = low > 0 and high > LOG_RATIO * low
+        edges = (np.geomspace if logarithmic else np.linspace)(low, high, 25)
         for i, values in found.items():
             if len(values) == 1:
                 ax.axvline(values[0], color=f"C{i}")
             else:
                 ax.stairs(np.histogram(values, edges)[0] / len(values), edges, color=f"C{i}")
-        ax.set(xlabel=text(name), yticks=[], xscale="log" if decades else "linear")
+        ax.set(xlabel=text(name), yticks=[], xscale="log" if logarithmic else "linear")
         ax.tick_params(which="minor", labelbottom=False)
 
     def __repr__(self) -> str:
@@ -112,5 +125,27 @@ class Comparison:
 
 
 def compare(posteriors: Mapping[str, Posterior], x: Any = None) -> Comparison:
-    """Compare fits by name. Predictions are compared at `x`, or at points that fill the inputs."""
+    """Set several fits of the same runs side by side.
+
+    Args:
+        posteriors: The fits by name. Put the one that you trust most last: the others are measured
+            against it.
+        x: (n, inputs), where to compare predictions. By default, 256 points that fill the inputs.
+
+    Returns:
+        A `Comparison`, with `.table`, `.parameters` and `.plot()`. Its leave-one-out figures use no
+        refits, so distrust them where the largest Pareto k passes 0.7.
+
+    Raises:
+        InputError: If `posteriors` is not a dict of fits, one of them is a prior, or their runs at
+            the target fidelity differ.
+
+    Example:
+        >>> import pyromf as mf
+        >>> x = mf.designs.latin_hypercube(8, 1, seed=0)
+        >>> kernels = ["matern12", "matern52"]
+        >>> fits = {k: mf.GP(kernel=k).fit(x, x**2, method="map", seed=0) for k in kernels}
+        >>> float(mf.compare(fits).table.loc["matern52", "std ratio"])
+        1.0
+    """
     return Comparison(posteriors, x)

@@ -13,6 +13,8 @@ from pyromf.posterior.sensitivity import sobol_indices
 
 At = Mapping[str, float] | Sequence[float] | None
 
+_IN_SLICE = 0.02  # of each other input's range: a run further off would seem to miss the curve
+
 
 def _grid(post: Posterior, at: At, columns: Sequence[int], size: int) -> np.ndarray:
     """Points that sweep `columns` over their range, with the other inputs held at `at`."""
@@ -55,9 +57,31 @@ def slice(
     output: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each fidelity's mean and 95% band along one input, the others at `at` (or mid-range).
+    """Plot each fidelity's mean and 95% band along one input.
 
-    Runs are drawn where they lie in the slice.
+    The band is of the noise-free function. Only runs that lie in the slice are drawn, so with
+    several inputs there may be none.
+
+    Args:
+        post: A fitted posterior.
+        along: The input's name or index.
+        at: Where the other inputs are held: a whole point, or a dict of some by name. The rest are
+            at the middle of their range.
+        output: The output's name or index.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `post` is not a posterior, or an input or the output is unknown.
+
+    Example:
+        >>> import pyromf as mf
+        >>> x = mf.designs.latin_hypercube(8, 1, seed=0)
+        >>> post = mf.GP().fit(mf.Data(x, x**2, inputs=["sweep"]), method="map", seed=0)
+        >>> mf.plots.slice(post, "sweep").get_xlabel()
+        'sweep'
     """
     expect(post, "Posterior")
     ax, data = axes(ax), post.data
@@ -70,7 +94,7 @@ def slice(
         label = f"fidelity {name}" if name.isdecimal() else text(name)
         band(ax, post, column, at, level, k, color=color, label=label)
         gap = np.delete(np.abs(x.numpy() - through) / data.span.numpy(), column, 1)
-        near = (gap < 0.02).all(1)
+        near = (gap < _IN_SLICE).all(1)
         ax.plot(x.numpy()[near, column], of_output(y, k)[near], "o", color=color, mec="white")
     if len(data.fidelities) > 1:
         ax.legend()
@@ -86,7 +110,26 @@ def contour(
     output: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The target's "mean" or "std" over two inputs, with every run projected onto them."""
+    """Plot the target fidelity's mean or std over two inputs.
+
+    Every run is projected onto those two, however far it is from `at` in the others.
+
+    Args:
+        post: A fitted posterior.
+        along: Two inputs, by name or index.
+        show: "mean" or "std".
+        at: Where the other inputs are held: a whole point, or a dict of some by name. The rest are
+            at the middle of their range.
+        output: The output's name or index.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `post` is not a posterior, `along` is not two different inputs, or `show`
+            or the output is unknown.
+    """
     expect(post, "Posterior")
     data = post.data
     if show not in ("mean", "std"):
@@ -117,13 +160,28 @@ def contour(
 
 
 def importance(post: Posterior, *, output: int | str = 0, ax: Axes | None = None) -> Axes:
-    """Each input's Sobol indices: its share of the target's variance, with 90% intervals."""
+    """Plot each input's first-order and total Sobol index, with 90% intervals.
+
+    An index is a share of the target fidelity's variance, for independent inputs that are uniform
+    over their ranges. Only the 20 inputs with the largest total are shown.
+
+    Args:
+        post: A fitted posterior.
+        output: The output's name or index.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `post` is not a posterior, or the output is unknown.
+    """
     expect(post, "Posterior")
     ax, names = axes(ax), post.data.inputs
     k = pick("output", output, post.data.outputs)
     alone, total = (np.quantile(each, [0.05, 0.5, 0.95], axis=0) for each in sobol_indices(post, k))
     alone = np.minimum(alone, total)  # only the estimator's error can put it higher
-    order = np.argsort(total[1])[-20:]
+    order = np.argsort(total[1])[-20:]  # more labels would not fit
     rows = np.arange(len(order))
     for values, shift, label in ((alone, 0.2, "alone"), (total, -0.2, "in total")):
         low, middle, high = values[:, order]

@@ -27,6 +27,12 @@ class Case:
             reference point.
         mappings: Where the inputs differ, the nominal map from the costly ones to the cheap ones.
         cheap_bounds: Where the inputs differ, the bounds of the cheap function.
+
+    Example:
+        >>> import pyromf as mf
+        >>> cheap, costly = mf.problems.forrester.functions
+        >>> costly([[0.0], [0.757]]).round(2).tolist()
+        [3.03, -6.02]
     """
 
     name: str

@@ -43,21 +43,56 @@ _LOCK = threading.Lock()  # a solver keeps its state between runs, so threads ta
 
 
 def coarse(x: Mapping[str, float]) -> dict[str, float]:
-    """The coefficients of drag, lift and root bending moment of design `x` on the coarse mesh."""
+    """Solve the flow around a wing on the coarse mesh.
+
+    Args:
+        x: A value for each of `INPUTS`, within its bounds.
+
+    Returns:
+        The coefficients "drag", "lift" and "moment", which is the root bending moment.
+
+    Raises:
+        InputError: If an input is missing, unknown or out of bounds.
+        ImportError: If the extra `wing` is not installed.
+    """
     return _solve(x, "coarse")[0]
 
 
 def fine(x: Mapping[str, float]) -> dict[str, float]:
-    """The coefficients of drag, lift and root bending moment of design `x` on the fine mesh."""
+    """Solve the flow around a wing on the fine mesh.
+
+    Args:
+        x: A value for each of `INPUTS`, within its bounds.
+
+    Returns:
+        The coefficients "drag", "lift" and "moment", which is the root bending moment.
+
+    Raises:
+        InputError: If an input is missing, unknown or out of bounds.
+        ImportError: If the extra `wing` is not installed.
+    """
     return _solve(x, "fine")[0]
 
 
 def optimum(
     mesh: str = "fine", *, starts: int = 3, seed: int = 0
 ) -> tuple[dict[str, float], dict[str, float]]:
-    """The design of least drag on `mesh`, and its outputs, by SLSQP from several starts.
+    """Find the design of least drag with enough lift, by SLSQP from several starts.
 
     Gradients are finite differences, so each start takes about a hundred runs.
+
+    Args:
+        mesh: "coarse" or "fine".
+        starts: The number of starting points.
+        seed: Fixes the starting points.
+
+    Returns:
+        The best design, and its outputs on that mesh.
+
+    Raises:
+        InputError: If `mesh` is unknown, or `starts` is not a positive whole number.
+        FitError: If no start converges.
+        ImportError: If the extra `wing` is not installed.
     """
     from scipy.optimize import minimize
 
@@ -92,7 +127,20 @@ def optimum(
 
 
 def plot(x: Mapping[str, float], ax: "Axes | None" = None, *, mesh: str = "fine") -> "Axes":
-    """Draw design `x` from above, each panel coloured by its load. This runs the solver once."""
+    """Draw a wing from above, each panel coloured by its load. This runs the solver once.
+
+    Args:
+        x: A value for each of `INPUTS`, within its bounds.
+        ax: The axes to draw on. By default, those of a new figure.
+        mesh: "coarse" or "fine".
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `mesh` is unknown, or an input is missing, unknown or out of bounds.
+        ImportError: If the extra `wing` is not installed.
+    """
     import matplotlib.pyplot as plt
 
     outputs, load = _solve(x, mesh)

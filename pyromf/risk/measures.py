@@ -23,24 +23,71 @@ def _values(samples: Any) -> np.ndarray:
 
 
 def mean(samples: Any) -> Any:
-    """The mean of samples (n,), or of each column of (n, outputs)."""
+    """The mean of a sample.
+
+    Args:
+        samples: (n,), or (n, outputs) for one result for each column.
+
+    Returns:
+        A number, or an array (outputs,).
+
+    Raises:
+        InputError: If `samples` is empty or not finite.
+    """
     return _values(samples).mean(0)
 
 
 def variance(samples: Any) -> Any:
-    """The variance of the distribution that gives each sample the same weight."""
+    """The variance of a sample. It divides by n, not by n - 1.
+
+    Args:
+        samples: (n,), or (n, outputs) for one result for each column.
+
+    Returns:
+        A number, or an array (outputs,).
+
+    Raises:
+        InputError: If `samples` is empty or not finite.
+    """
     return _values(samples).var(0)
 
 
 def quantile(samples: Any, level: float) -> Any:
-    """The value below which the share `level` lies, interpolated between samples."""
+    """The value below which the share `level` lies, interpolated between samples.
+
+    Args:
+        samples: (n,), or (n, outputs) for one result for each column.
+        level: Strictly between 0 and 1, such as 0.95.
+
+    Returns:
+        A number, or an array (outputs,).
+
+    Raises:
+        InputError: If `samples` is empty or not finite, or `level` is out of range.
+    """
     return np.quantile(_values(samples), check_level(level), axis=0)
 
 
 def superquantile(samples: Any, level: float) -> Any:
     """The mean of the largest share `1 - level`, also called conditional value at risk.
 
-    A sample that straddles the cut counts in part (Rockafellar and Uryasev, 2002).
+    A sample that straddles the cut counts in part (Rockafellar and Uryasev, 2002). This is the
+    upper tail: where small values are the bad ones, negate the samples and the result.
+
+    Args:
+        samples: (n,), or (n, outputs) for one result for each column.
+        level: Strictly between 0 and 1, such as 0.95.
+
+    Returns:
+        A number, or an array (outputs,).
+
+    Raises:
+        InputError: If `samples` is empty or not finite, or `level` is out of range.
+
+    Example:
+        >>> import pyromf as mf
+        >>> float(mf.risk.superquantile([1, 2, 3, 10], 0.5))
+        6.5
     """
     values, level = _values(samples), check_level(level)
     cut = np.quantile(values, level, axis=0, method="inverted_cdf")

@@ -12,8 +12,8 @@ from scipy import special
 from pyromf.core import designs
 from pyromf.core.errors import InputError, whole
 
-_VIRTUAL = 2**16
-_EDGE = 1e-16
+_DRAWS = 2**16  # a power of two for Sobol, with 65 draws beyond the 0.999 quantile
+_EDGE = 1e-16  # keeps probabilities off 0 and 1, where a quantile may be infinite
 
 
 class Variable:
@@ -101,12 +101,10 @@ class Variables:
         return self.at((_ranks(designs.latin_hypercube(count, len(self), seed=seed)) + 0.5) / count)
 
     @cached_property
-    def virtual(self) -> np.ndarray:
+    def fixed_draws(self) -> np.ndarray:
         """A large fixed sample of the standard variables, on which expansions are evaluated."""
-        ranks = _ranks(designs.sobol(_VIRTUAL, len(self), seed=0)).T
-        return np.column_stack(
-            [v.strata(_VIRTUAL)[r] for v, r in zip(self.each, ranks, strict=True)]
-        )
+        ranks = _ranks(designs.sobol(_DRAWS, len(self), seed=0)).T
+        return np.column_stack([v.strata(_DRAWS)[r] for v, r in zip(self.each, ranks, strict=True)])
 
 
 def _ranks(unit: np.ndarray) -> np.ndarray:
@@ -114,5 +112,17 @@ def _ranks(unit: np.ndarray) -> np.ndarray:
 
 
 def design(distributions: Any, samples: int, *, seed: int | None = 0) -> np.ndarray:
-    """(samples, variables): a maximin Latin hypercube in probability, to run a simulator at."""
+    """Where to run a simulator for `expand`: a maximin Latin hypercube in probability.
+
+    Args:
+        distributions: Of the independent inputs, from `scipy.stats`: one, a list or a dict.
+        samples: The number of runs.
+        seed: Fixes the design. None gives a new one each time.
+
+    Returns:
+        (samples, variables), in the order of `distributions`.
+
+    Raises:
+        InputError: If a distribution is not valid, or `samples` is not a positive whole number.
+    """
     return Variables(distributions).design(whole("samples", samples), seed)

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
+from pyromf.core.designs import check_bounds
 from pyromf.core.errors import InputError
-from pyromf.designs import check_bounds, latin_hypercube, nested, nested_subset, sobol
+from pyromf.designs import latin_hypercube, nested, nested_subset, sobol
 
 quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)
 

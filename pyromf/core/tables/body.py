@@ -44,7 +44,7 @@ def _not_a_run(
     numeric: Sequence[int],
     first: bool,
 ) -> str | None:
-    """Why a row is part of the table's furniture, if it is."""
+    """Why a row is no run but a header, a summary, a comment or a note, if it is one."""
     start, lead = next((i, text) for i, text in enumerate(map(tidy, row)) if text)
     if lead[0].isdigit() and not first:
         return None
@@ -84,7 +84,7 @@ class _Widths:
         self._delimiter, self._width = header.sheet.delimiter, len(header.names)
         self._last_used = last_used
         self._lengths: set[int] = set()
-        self._doubtful: dict[int, int] = {}  # by length, the first such row
+        self._ambiguous: dict[int, int] = {}  # by length, the first such row
         self._fullest: Sequence[str] = ()
 
     def see(self, number: int, row: Sequence[str]) -> None:
@@ -97,19 +97,19 @@ class _Widths:
             and self._delimiter == ","
             and any(a.lstrip("+-").isdigit() and b.isdigit() for a, b in pairwise(row))
         ):
-            self._doubtful.setdefault(length, number)
+            self._ambiguous.setdefault(length, number)
         if length > len(self._fullest):
             self._fullest = row
 
     def conclude(self) -> None:
-        for length, number in self._doubtful.items():
+        for length, number in self._ambiguous.items():
             lost = any(map(is_numeric, self._fullest[length : length + 1]))  # not a mere note
             if lost or (length > self._width and len(self._lengths) > 1):
                 raise self._error(number, length)
 
     def _error(self, number: int, length: int) -> InputError:
-        mend = f"Put quotes around any cell that holds {self._delimiter!r}, and name each column."
+        fix = f"Put quotes around any cell that holds {self._delimiter!r}, and name each column."
         return InputError(
             f"Row {number} has {length} cells, but the header has {self._width}. "
-            + (mend if length > self._width else "Give it a cell for each column, even if empty.")
+            + (fix if length > self._width else "Give it a cell for each column, even if empty.")
         )

@@ -28,7 +28,7 @@ _NO_VALUE = re.compile(
 
 
 def tidy(cell: Any) -> str:
-    """A cell's text, without stray spaces or the quote that shields it from a spreadsheet."""
+    """A cell's text, without stray spaces or the quote that escapes it for a spreadsheet."""
     text = "" if cell is None else str(cell)
     text = (text if text.isascii() else text.translate(_INVISIBLE)).strip().strip("\x1a")
     return text[1:].strip() if text[:1] == "'" and looks_like_formula(text[1:]) else text

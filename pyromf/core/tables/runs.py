@@ -68,7 +68,7 @@ def read_runs(
     if absent := [name for name in rows if not rows[name].any()]:
         raise InputError(
             f"{path} has no usable run whose {fidelity} is {absent[0]!r}: that column holds "
-            f"{_values(table, textual[0])}. Add a run, or mend the levels."
+            f"{_values(table, textual[0])}. Add a run, or fix the levels."
         )
     y = np.ma.masked_invalid(y) if np.isnan(y).any() else y
     return {

@@ -14,7 +14,7 @@ from pyromf.core import limits
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.tables.cells import fold, matches
 
-_MARKS = {
+_BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -22,8 +22,9 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _WINDOWS = [f"cp{n}" for n in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)]
-_SAMPLE = 2**18
-_EXCEL_ROWS = 2**20
+_SAMPLE = 2**18  # bytes from which a code page is guessed: each candidate decodes them all
+_PROBE = 2000  # bytes searched for the zeros that show UTF-16 with no byte order mark
+_EXCEL_ROWS = 2**20  # the most that a worksheet can have
 
 
 class Sheet(NamedTuple):
@@ -52,9 +53,9 @@ def sheets(
 
 def decode(content: bytes, words: Sequence[str] = (), encoding: str | None = None) -> str:
     """Text in the encoding that the file marks, or else that is given, or else that fits."""
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    even, odd = (content[start:2000:2].count(0) for start in (0, 1))
-    if not (marked or encoding) and max(even, odd) > min(len(content), 2000) / 8:
+    marked = next((name for mark, name in _BOMS.items() if content.startswith(mark)), None)
+    even, odd = (content[start:_PROBE:2].count(0) for start in (0, 1))
+    if not (marked or encoding) and max(even, odd) > min(len(content), _PROBE) / 8:
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
         return content.decode(marked or encoding or "utf-8")
@@ -70,10 +71,10 @@ def _code_page(sample: bytes, words: Sequence[str]) -> str:
     """The page in which most of `words` appear. Digits and delimiters are the same in all."""
     from charset_normalizer import from_bytes
 
-    if telling := [fold(word) for word in words if not word.isascii()]:
+    if distinctive := [fold(word) for word in words if not word.isascii()]:
         pages = [*_WINDOWS, "mac_roman", "cp850", "cp866", "utf-8"]
         texts = {page: fold(sample.decode(page, errors="replace")) for page in pages}
-        return max(pages, key=lambda page: sum(word in texts[page] for word in telling))
+        return max(pages, key=lambda page: sum(word in texts[page] for word in distinctive))
     western = sample.decode("cp1252", errors="replace")
     if not re.search(r"[^\x00-\x7f]{3}", western):  # accents here and there, not another script
         return "cp1252"

@@ -20,7 +20,7 @@ from pyromf.core.tables.sheets import sheets
 
 
 class TableWarning(UserWarning):
-    """Rows of a table were left out."""
+    """Rows of a table were left out. The message says which, and why."""
 
 
 @dataclass
@@ -51,7 +51,7 @@ class Table:
         """(rows, names), with NaN where a cell has no finite value."""
         values = np.empty((len(self.rows), len(names)))
         marks: dict[str, set[str]] = {name: set() for name in names}
-        doubts, grouped = [], set()
+        ambiguous, grouped = [], set()
         for column, name in enumerate(names):
             for index, cell in enumerate(self.columns[name]):
                 found = self._readings(index, name)
@@ -62,17 +62,17 @@ class Table:
                     if len(re.findall("[.,]", str(cell))) > 1:
                         grouped.add(name)
                 elif others[0] != first and not math.isnan(first):
-                    doubts.append((index, column, name))
+                    ambiguous.append((index, column, name))
         everywhere = set().union(*marks.values())
-        for index, column, name in doubts:  # such as 1,234
+        for index, column, name in ambiguous:  # such as 1,234
             text = tidy(self.columns[name][index])
             own = "." if "." in text else ","
             usual = set() if self.delimiter == ";" else {"."}
             evidence = marks[name] or everywhere or usual
             if evidence != {own} and not (name in grouped and len(evidence) == 1):
                 low, high = sorted(readings(text).values(), key=abs)
-                mend = "Set `decimal` to the file's decimal mark, '.' or ','."
-                raise self.error(index, name, f"{text!r} could be {low:g} or {high:g}. {mend}")
+                fix = "Set `decimal` to the file's decimal mark, '.' or ','."
+                raise self.error(index, name, f"{text!r} could be {low:g} or {high:g}. {fix}")
             values[index, column] = readings(text)[next(iter(evidence))]
         return np.where(np.isfinite(values), values, np.nan)
 
@@ -82,8 +82,8 @@ class Table:
         if found and self.decimal in (None, *found):
             return {self.decimal: found[self.decimal]} if self.decimal else found
         mark = f" with the decimal mark {self.decimal!r}" if found else ""
-        mend = "Give a plain number with no unit, or leave it empty."
-        raise self.error(index, name, f"{tidy(cell)[:60]!r} is not a number{mark}. {mend}")
+        fix = "Give a plain number with no unit, or leave it empty."
+        raise self.error(index, name, f"{tidy(cell)[:60]!r} is not a number{mark}. {fix}")
 
     def choices(self, name: str, values: Sequence[Any], strict: bool = True) -> list[Any]:
         """Which of `values` each cell is. None if it is empty or, unless `strict`, another."""

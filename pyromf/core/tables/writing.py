@@ -13,7 +13,7 @@ def to_csv(rows: Iterable[Sequence[Any]]) -> str:
     """Text that could be taken for a formula gets a leading quote, which reading removes."""
     lines = []
     for row in rows:
-        cells = [_shielded(cell) for cell in row]
+        cells = [_escaped(cell) for cell in row]
         # Where a spreadsheet splits at semicolons or tabs, a formula could start after one.
         risky = any(isinstance(cell, str) and set(cell) & set(";\t") for cell in cells)
         line = io.StringIO()
@@ -24,7 +24,7 @@ def to_csv(rows: Iterable[Sequence[Any]]) -> str:
     return "".join(lines)
 
 
-def _shielded(cell: Any) -> Any:
+def _escaped(cell: Any) -> Any:
     if isinstance(cell, str):
         return f"'{cell}" if looks_like_formula(cell) and not is_numeric(cell) else cell
     return None if isinstance(cell, float) and math.isnan(cell) else cell
