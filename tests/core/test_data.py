@@ -27,7 +27,7 @@ def test_data_cannot_be_changed_and_a_fit_leaves_nothing_in_it():
 def test_a_model_keeps_no_data_alive(name):
     model, data = getattr(mf, name)(), mf.Data([X, X[::2]], [np.sin(X), np.cos(X[::2])])
     with pyro.get_param_store().scope():
-        model.model(data), model.guide(data)
+        pyro.poutine.trace(model.model)(data), model.guide(data)
     watched = weakref.ref(data)
     del data
     gc.collect()
