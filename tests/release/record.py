@@ -132,6 +132,7 @@ def posteriors(study):
     root = {"amplitude": lambda: pyro.sample("root", dist.HalfNormal(1.0)) ** 2}
     own = {name: build() for name, build in programs.OWN_CODE.items()}
     brief = {"draws": 8, "steps": 8, "seed": 0}
+    blend, line = brief | {"draws": 64}, np.linspace(0, 1, 20)
     chains = {"draws": 10, "warmup": 10, "chains": 2, "seed": 0}
     by_svi = {
         "GP-outputs": (mf.GP(), mf.Data(xs[1], masked)),
@@ -170,6 +171,9 @@ def posteriors(study):
         "GP-nuts": mf.GP().fit(one, method="nuts", **chains),
         "GP-mean-field": mf.GP().fit(one, guide="mean_field", **brief),
         "GP-autoguide": mf.GP().fit(one, guide=pyro.infer.autoguide.AutoNormal, **brief),
+        # With these two, each of Auto's candidates has a share of the draws in some file.
+        "Auto-cliff": mf.fit(line, 1.0 * (line > 0.5), verbose=False, draws=16, seed=0),
+        "Auto-fidelities-blend": mf.fit(xs[1:], [ys[1], xs[2][:, 1]], verbose=False, **blend),
         "AR1-hmc": mf.AR1().fit(two, method="hmc", **chains),
         "AR1-study": study.fit(**brief),
         "NDK-reinterpolated": fits["NDK"].reinterpolate(),
