@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pyromf.cli.console import note, print_csv, say
 from pyromf.cli.project import Project
@@ -10,10 +10,11 @@ from pyromf.core import limits
 from pyromf.core.errors import InputError
 from pyromf.core.space import Choice, Continuous, Log, Space
 from pyromf.core.tables import Table, read_table
+from pyromf.search.strategy import Stop
+from pyromf.study.past import from_file
+from pyromf.study.results import outcome
+from pyromf.study.study import Study
 from pyromf.study.trial import Trial
-
-if TYPE_CHECKING:
-    from pyromf.study.study import Study
 
 _ROUNDING = 0.005  # of an input's range, or a Log's value: how far a copy may be off
 
@@ -24,7 +25,7 @@ def ask(path: Path, count: int) -> None:
     study, budget = project.open(), project.spec.search.budget
     blank = [*study.problem.outputs, *[_cost_column(project)] * study.problem.timed, "reason"]
     for asked in range(count):
-        if (trial := study._ask(budget, None)) is None:
+        if isinstance(trial := study.engine.ask(budget, None), Stop):
             cause = "the budget is spent, or every point has been tried"
             if not asked:
                 raise InputError(f"There is no trial to ask: {cause}. See pyromf status.")
@@ -38,11 +39,9 @@ def add(path: Path, runs: Path, fidelity: str | None, options: dict[str, Any]) -
     project = Project(path)
     limits.check_size(runs, limits.TABLE_BYTES)
     study = project.open()
-    from pyromf.study.past import from_file
-
     which = "fidelity" if fidelity is None or fidelity in study.problem.fidelities else "column"
     found = from_file(study.problem, runs, **{which: fidelity}, **options)
-    added = len(study._storage.extend(found))
+    added = len(study.engine.storage.extend(found))
     known = f"; {len(found) - added} were there already" * (added < len(found))
     say(f"Added {added} past runs{known}. {study!r}")
 
@@ -62,7 +61,7 @@ def tell(path: Path, results: Path, options: dict[str, Any]) -> None:
     study = project.open(create=False)
     finished = _finished(study, table, _cost_column(project))
     table.account(len(finished))
-    if not study._storage.finish(*finished):
+    if not study.engine.storage.finish(*finished):
         raise InputError("Some of these trials have just been told by another process. Try again.")
     failed = sum(trial.state == "failed" for trial in finished)
     say(f"Recorded {len(finished)} results{f' ({failed} failed)' * bool(failed)}. {study!r}")
@@ -73,10 +72,8 @@ def _cost_column(project: Project) -> str:
     return "trial cost" if taken else "cost"
 
 
-def _finished(study: "Study", table: Table, costs: str) -> list[Trial]:
+def _finished(study: Study, table: Table, costs: str) -> list[Trial]:
     """Each row's trial with its outcome. The same sheet may be told again as it fills up."""
-    from pyromf.study.results import outcome
-
     problem, trials, blank = study.problem, study.trials, [""] * len(table.rows)
     cells = _cells(table, problem.space, list(problem.fidelities))
     texts = zip(*map(table.text, problem.outputs), strict=True)
@@ -94,7 +91,7 @@ def _finished(study: "Study", table: Table, costs: str) -> list[Trial]:
             raise table.error(index, "id", f"Trial {trial.id} is listed twice. Remove one row.")
         if name := _differing(problem.space, trial, row):
             asked = trial.x.get(name, trial.fidelity)
-            message = f"Trial {trial.id} has {asked!r} here. Mend the id, or pass --past."
+            message = f"Trial {trial.id} has {asked!r} here. Fix the id, or pass --past."
             raise table.error(index, name, message)
         if fields["state"] == "failed":
             empty = [name for name, text in zip(problem.outputs, written, strict=True) if not text]
@@ -109,7 +106,7 @@ def _finished(study: "Study", table: Table, costs: str) -> list[Trial]:
             continue
         cost = row.get(costs, math.nan)
         try:
-            finished[trial.id] = study._finished(
+            finished[trial.id] = study.engine.finished(
                 trial, cost=None if math.isnan(cost) else cost, **fields
             )
         except InputError as error:

@@ -7,17 +7,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import pyromf
 from pyromf.cli import studyfile
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.space import Space
 from pyromf.core.tables.runs import read_candidates
 from pyromf.runners.command import Command
+from pyromf.study.problem import Problem
+from pyromf.study.study import Study
 
 if TYPE_CHECKING:
     from pyromf.models.base import Model
-    from pyromf.study.problem import Problem
-    from pyromf.study.study import Study
 
 
 class Project:
@@ -51,14 +50,14 @@ class Project:
                 )
         return commands
 
-    def open(self, create: bool = True) -> "Study":
+    def open(self, create: bool = True) -> Study:
         """The study. If it is not on disk yet and not to be created, an empty one in memory."""
         search, pool = self.spec.search, None
         if given := search.candidates:
             options = given.model_dump(exclude={"path"})
             pool = read_candidates(self.path.parent / given.path, self.space, **options)
         with self._at(""):
-            problem = pyromf.Problem(
+            problem = Problem(
                 self.space.variables,
                 self.spec.objectives,
                 self.spec.constraints,
@@ -69,7 +68,7 @@ class Project:
             keys = {"acquisition", "fidelity_rule", "initial", "reference_point", "seed"}
             storage = self.storage if create or self.storage.exists() else None
             model = self._model(problem)
-            return pyromf.Study(problem, storage, model=model, **search.model_dump(include=keys))
+            return Study(problem, storage, model=model, **search.model_dump(include=keys))
 
     def _costs(self) -> dict[str, float | None] | None:
         """One fidelity with no cost costs 1 a run; several with none are timed."""
@@ -80,12 +79,12 @@ class Project:
             raise InputError("Give every fidelity a cost, or none: runs are then timed.")
         return costs or None
 
-    def _model(self, problem: "Problem") -> "Model | None":
+    def _model(self, problem: Problem) -> "Model | None":
         settings = dict(self.spec.model)
         if not (settings or self.spec.priors):
             return None
         name = settings.pop("name", None)
-        default = None if name else pyromf.Study(problem)._planner.model
+        default = None if name else Study(problem).engine.model
         kind = type(default) if default else model_named(name)
         keys = [each.name for each in dataclasses.fields(kind) if each.name != "priors"]
         for key in settings:

@@ -15,7 +15,7 @@ from pyromf.core.errors import InputError
 if TYPE_CHECKING:
     from pyromf.study.study import Study
 
-_LISTED = 10
+_LISTED = 10  # runs of a front that fit on a screen with the rest
 
 
 def run(path: Path, budget: float | None, workers: int | None) -> None:
@@ -33,7 +33,7 @@ def run(path: Path, budget: float | None, workers: int | None) -> None:
     _describe(study, budget)
     at_target = [trial for trial in study.trials if trial.fidelity == study.problem.target]
     if at_target and all(trial.state == "failed" for trial in at_target):
-        raise InputError(f"Every run at {study.problem.target!r} failed. Mend its command.")
+        raise InputError(f"Every run at {study.problem.target!r} failed. Fix its command.")
 
 
 @contextmanager
@@ -86,7 +86,7 @@ def report(path: Path, out: Path) -> None:
     study = project.open(create=False)
     if not study.trials:
         raise InputError(f"{path} has no trials yet. Start with pyromf run, ask or tell.")
-    from pyromf.posterior.store import write_atomically
+    from pyromf.core.files import write_atomically
     from pyromf.report.page import page
 
     write_atomically(out, page(study, path.name).encode(errors="replace"))

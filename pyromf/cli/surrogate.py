@@ -27,7 +27,7 @@ def fit(runs: Path, out: Path, model: str, method: str, seed: int, columns: dict
 
     post = model_named(model)().fit(pyromf.Data(**arguments), method=method, seed=seed)
     post.save(out)
-    say(f"{post._headline()}. Wrote {out}")
+    say(f"{post.fitted.headline()}. Wrote {out}")
 
 
 def predict(fitted: Path, points: Path, fidelity: str | None, options: dict[str, Any]) -> None:

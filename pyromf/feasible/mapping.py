@@ -5,115 +5,24 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 
 from pyromf.core.errors import InputError, whole
-from pyromf.core.space import Point, numbered
+from pyromf.core.space import numbered
 from pyromf.feasible.region import FeasibleRegion
 from pyromf.models.ar1 import AR1
 from pyromf.models.base import Model
 from pyromf.models.gp import GP
 from pyromf.models.lgmf.model import LGMF
-from pyromf.posterior.posterior import Posterior
-from pyromf.runners.runner import on_array
-from pyromf.search.criteria import log_pof
-from pyromf.search.feasibility import expected_usefulness
-from pyromf.search.rules import sevr
+from pyromf.runners.job import on_array
+from pyromf.search.boundary import Boundary
+from pyromf.search.surrogate import check_model
 from pyromf.study import initial as start
-from pyromf.study.planner import Planner
-from pyromf.study.problem import Problem
+from pyromf.study.costs import check_budget
+from pyromf.study.engine import history_of
+from pyromf.study.problem import NO_OBJECTIVES, Problem
 from pyromf.study.study import Study
-from pyromf.study.trial import Trial
 
 Function = Callable[[np.ndarray], Any]
-
-
-class _Limits(Problem):
-    """Constraints alone."""
-
-    _optimises = False
-
-
-class _Part(Planner):
-    """One simulator's fits. A run on the boundary changes them little, so most start warm."""
-
-    growth = 1.5
-
-
-class _Boundary:
-    """Chooses runs by expected usefulness, with a planner for each simulator and its sources."""
-
-    def __init__(self, problem: Problem, planners: Sequence[Planner]) -> None:
-        self.names, self.planners = list(problem.fidelities), planners
-
-    def next(
-        self, trials: Sequence[Trial], levels: Sequence[int], rng: np.random.Generator
-    ) -> tuple[Point, int] | None:
-        searches, offsets = [], []
-        for planner in self.planners:
-            names = list(planner.problem.fidelities)
-            offsets.append(first := self.names.index(names[0]))
-            own = [trial for trial in trials if trial.fidelity in names]
-            usable = [level for level in range(len(names)) if first + level in levels]
-            if len(names) - 1 not in usable:
-                return None  # the budget cannot pay for this simulator's target
-            if (search := planner.search(own, usable, rng)) is None:
-                choice = planner.next(own, usable, rng)
-                return choice and (choice[0], first + choice[1])
-            searches.append(search)
-        with torch.enable_grad():
-            found = expected_usefulness(searches)
-        if found is None:
-            return None
-        k, x, level = found
-        return self.planners[k].problem.point(x), offsets[k] + level
-
-
-class BoundaryStudy(Study):
-    """A study of constraints alone. `parts` has the problem of each simulator.
-
-    With a simulator for each constraint, a trial's fidelity names both, as in "stress:0".
-    """
-
-    def __init__(self, problem: Problem, parts: Sequence[Problem], **settings: Any) -> None:
-        self._parts, self._sizes_given = parts, settings.pop("initial")
-        super().__init__(problem, **settings)
-
-    def _plan(self, model: Model | None, *_: Any) -> Any:
-        self._planners = [
-            _Part(part, part.goal, model or _default(part), log_pof, sevr) for part in self._parts
-        ]
-        self._given = [start.given_sizes(part, self._sizes_given) for part in self._parts]
-        return _Boundary(self.problem, self._planners)
-
-    def _sizes(self, budget: float | None) -> list[int]:
-        share = budget and budget / len(self._parts)
-        parts = zip(self._parts, self._given, strict=True)
-        sizes = [n for part, given in parts for n in given or start.default_sizes(part, share)]
-        return self._storage.setting("initial") or sizes
-
-    def _fits(self, **options: Any) -> list[Posterior]:
-        options.setdefault("seed", self.seed)
-        return [each.model.fit(each.data(self.trials), **options) for each in self._planners]
-
-    def fit(self, **options: Any) -> Posterior:
-        if len(self._parts) > 1:
-            raise InputError("Each constraint has its own fit. See the region's posteriors.")
-        return self._fits(**options)[0]
-
-    def _judged(self) -> list[Trial]:
-        raise InputError("A feasible region has no objective. See the region's probability(x).")
-
-    def _standing(self) -> str:
-        targets = [part.target for part in self._parts]
-        return f"{sum(trial.fidelity in targets for trial in self._storage.trials())} costly runs"
-
-    def __repr__(self) -> str:
-        return f"Study: {len(self.trials)} trials, cost {self.cost:g}, {self._standing()}"
-
-
-def _default(problem: Problem) -> Model:
-    return {1: GP, 2: AR1}.get(len(problem.fidelities), LGMF)()
 
 
 def map_feasible(
@@ -154,13 +63,22 @@ def map_feasible(
         raise InputError(
             f"constraints is {count}, but functions lists {len(groups)}. Leave it out."
         )
-    parts = [_Limits(inputs, {}, limits, each) for each in prices]
-    whole_problem = _Limits(inputs, {}, limits, {k: c for each in prices for k, c in each.items()})
-    settings = {"model": model, "initial": initial, "storage": storage, "seed": seed}
-    study = BoundaryStudy(whole_problem, parts, **settings)
+    check_budget(budget)
+    sizes: list[int] = []
+    parts = []
+    for each in prices:  # each simulator is a problem of its own, with its model and design
+        part = Problem(inputs, NO_OBJECTIVES, limits, each)
+        chosen = model or {1: GP, 2: AR1}.get(len(each), LGMF)()
+        check_model(chosen, history_of(part, part.goal, []))
+        parts.append((range(len(sizes), len(sizes) + len(each)), chosen))
+        sizes += start.given_sizes(part, initial) or start.default_sizes(part, budget / len(prices))
+    problem = Problem(inputs, NO_OBJECTIVES, limits, {k: c for p in prices for k, c in p.items()})
+    study = Study(
+        problem, storage, strategy=(strategy := Boundary(parts)), initial=sizes, seed=seed
+    )
     simulators = [partial(on_array, function) for group in groups.values() for function in group]
     study.run(simulators, budget, **running)
-    return FeasibleRegion(study)
+    return FeasibleRegion(study, strategy)
 
 
 def _groups(functions: Any) -> dict[str, list[Function]]:

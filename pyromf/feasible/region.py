@@ -15,15 +15,18 @@ from pyromf.core.space import Log
 from pyromf.posterior.posterior import Posterior
 from pyromf.risk.measures import check_level
 from pyromf.risk.variables import Variables
-from pyromf.search.criteria import log_below
+from pyromf.search.boundary import Boundary
+from pyromf.search.feasibility import probability_feasible
+from pyromf.study.study import Study
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-    from pyromf.feasible.mapping import BoundaryStudy
-
-_JOINT_POINTS, _JOINT_DRAWS = 400, 1024
+_JOINT_POINTS, _JOINT_DRAWS = (
+    400,
+    1024,
+)  # a joint draw's cost is cubic in its points, and linear in draws
 
 
 class FailureProbability(NamedTuple):
@@ -41,8 +44,8 @@ class FeasibleRegion:
         study: The study, which holds the runs.
     """
 
-    def __init__(self, study: "BoundaryStudy") -> None:
-        self.study = study
+    def __init__(self, study: Study, strategy: Boundary) -> None:
+        self.study, self._strategy = study, strategy
         self._fitted: tuple[int, list[Posterior]] = -1, []
 
     @property
@@ -57,21 +60,24 @@ class FeasibleRegion:
     @property
     def posteriors(self) -> list[Posterior]:
         """The fit of each simulator's constraints."""
-        complete = sum(trial.state == "complete" for trial in self.study._storage.trials())
+        complete = sum(trial.state == "complete" for trial in self.study.engine.storage.trials())
         if self._fitted[0] != complete:
-            self._fitted = complete, self.study._fits()
+            self._fitted = (
+                complete,
+                self._strategy.fits(self.study.engine.history(), seed=self.study.seed),
+            )
         return self._fitted[1]
 
     def probability(self, x: Any) -> np.ndarray:
         """(n,): the probability that every constraint holds at each point of x (n, inputs)."""
-        return self._holds(self._encoded(x)).numpy()
+        return probability_feasible(self.posteriors, self._encoded(x)).numpy()
 
     def failure_probability(
         self, distributions: Any, level: float = 0.95, *, samples: int = 2**14, seed: int | None = 0
     ) -> FailureProbability:
         """The probability that random inputs break a constraint.
 
-        The interval counts doubt about the boundary, by joint draws of the constraints, and the
+        The interval counts uncertainty about the boundary, by joint draws of the constraints, and the
         error of the sample. Outside the bounds the model extrapolates, and the interval widens.
 
         Args:
@@ -89,16 +95,18 @@ class FeasibleRegion:
         x = self._encoded(
             variables.at(designs.sobol(whole("samples", samples), len(names), seed=rng))
         )
-        fails = 1 - self._holds(x).numpy()
+        fails = 1 - probability_feasible(self.posteriors, x).numpy()
         mean = float(fails.mean())
-        # Only points in doubt can differ between draws. A weighted few stand for them all.
-        doubt = np.sqrt(fails * (1 - fails)) + 1e-100
-        picks = rng.choice(samples, _JOINT_POINTS, p=doubt / doubt.sum())
+        # Only uncertain points can differ between draws. A weighted few stand for them all.
+        spread = np.sqrt(fails * (1 - fails)) + 1e-100
+        picks = rng.choice(samples, _JOINT_POINTS, p=spread / spread.sum())
         rows, repeats = np.unique(picks, return_counts=True)
-        weights = repeats / _JOINT_POINTS * doubt.mean() / doubt[rows]
+        weights = repeats / _JOINT_POINTS * spread.mean() / spread[rows]
         broken = np.zeros((_JOINT_DRAWS, len(rows)), bool)
         for fit in self.posteriors:
-            draws = fit._sample(x[rows], len(fit.data.fidelities) - 1, _JOINT_DRAWS, generator)
+            draws = fit.fitted.sample(
+                x[rows], len(fit.data.fidelities) - 1, _JOINT_DRAWS, generator
+            )
             broken |= (draws > 0).any(-1).numpy()
         shares = (mean + (broken - fails[rows]) @ weights).clip(0, 1)
         shares = rng.beta(samples * shares + 0.5, samples * (1 - shares) + 0.5)
@@ -121,14 +129,6 @@ class FeasibleRegion:
                     f"{name} is on a log scale, but got {column.min():g}. Keep it above 0."
                 )
         return torch.as_tensor(space.encode([dict(zip(names, row, strict=True)) for row in rows]))
-
-    def _holds(self, x: Tensor) -> Tensor:
-        chance = x.new_ones(len(x))
-        with torch.no_grad():
-            for fit in self.posteriors:
-                for rows, mixture in fit._chunks(x, [len(fit.data.fidelities) - 1]):
-                    chance[rows] *= log_below(mixture, 0.0).exp().mean(0)
-        return chance.clamp(0, 1)
 
     def __repr__(self) -> str:
         return f"FeasibleRegion({self.study!r})"

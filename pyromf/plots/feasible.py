@@ -1,6 +1,6 @@
 """Pictures of where things hold: a cheap source, or the constraints."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -12,12 +12,19 @@ from pyromf.core.errors import InputError
 from pyromf.plots.axes import axes, expect, pick, text
 from pyromf.plots.fit import At, _grid
 from pyromf.posterior.posterior import Posterior
-
-if TYPE_CHECKING:
-    from pyromf.feasible.region import FeasibleRegion
+from pyromf.search.feasibility import probability_feasible
 
 Along = int | str | tuple[int | str, ...] | list[int | str] | None
 _SIZES = {1: 300, 2: 80}  # of the grid along each axis
+
+
+class Region(Protocol):
+    """What the plot needs of a `FeasibleRegion`."""
+
+    @property
+    def posteriors(self) -> list[Posterior]:
+        """Fits whose every output is a constraint, met at 0 or below."""
+        ...
 
 
 def _sweep(post: Posterior, along: Along, at: At, ax: Axes) -> tuple[list[int], np.ndarray]:
@@ -62,7 +69,7 @@ def dominance(
 
 
 def feasible_region(
-    region: "FeasibleRegion", along: Along = None, *, at: At = None, ax: Axes | None = None
+    region: Region, along: Along = None, *, at: At = None, ax: Axes | None = None
 ) -> Axes:
     """The probability that every constraint holds, along one input or over two.
 
@@ -71,7 +78,7 @@ def feasible_region(
     expect(region, "FeasibleRegion")
     ax, fits = axes(ax), region.posteriors
     columns, x = _sweep(fits[0], along, at, ax)
-    chance = region._holds(torch.as_tensor(x)).numpy()
+    chance = probability_feasible(fits, torch.as_tensor(x)).numpy()
     label = "probability of being feasible"
     if len(columns) == 1:
         ax.plot(x[:, columns[0]], chance)

@@ -11,13 +11,13 @@ from torch import Tensor
 from pyromf.core.errors import InputError
 from pyromf.plots.axes import axes, expect, pick, text
 from pyromf.posterior.posterior import Posterior
-from pyromf.search.boxes import undominated
+from pyromf.search.pareto import undominated
 from pyromf.study import results
 from pyromf.study.study import Study
 from pyromf.study.trial import Trial
 
-_DRAWS = 128
-_VALUES = 1000  # in each joint draw
+_DRAWS = 128  # enough to place the band's 5% and 95% edges
+_VALUES = 1000  # in each joint draw, whose cost is cubic in them
 
 
 def front(
@@ -46,7 +46,7 @@ def front(
     pair = [pick("objective", each, names) for each in objectives]
     if not len(pair) == len(set(pair)) == 2:
         raise InputError(f"objectives must be two different ones of {names}.")
-    ax, sign = axes(ax), problem.goal.sign[pair]
+    ax, sign = axes(ax), torch.as_tensor(problem.goal.sign[pair])
     ax.set(xlabel=text(names[pair[0]]), ylabel=text(names[pair[1]]))
     runs = [t for t in trials if t.fidelity == problem.target and t.state == "complete"]
     good, best = results.verified(problem, trials), study.pareto()
@@ -59,7 +59,7 @@ def front(
     mark([t for t in good if t not in best], "dominated", color="grey", ms=4)
     mark([t for t in runs if t not in good], "infeasible", color="grey", ms=4, mfc="none")
     if best:
-        found = problem.values(best)[:, pair] * sign
+        found = torch.as_tensor(problem.values(best)[:, pair]) * sign
         steps = found[undominated(found)]
         ax.step(*(steps[steps[:, 0].argsort()] * sign).T, where="post", color="C0", lw=1)
     if best and band:
@@ -89,7 +89,7 @@ def _possible_fronts(study: Study, posterior: Posterior, pair: list[int]) -> lis
     # Joint draws are costly, so keep the points that have the best chance of being on the front.
     prediction = posterior.predict(x)
     mean, std = goal.standard(torch.as_tensor(prediction.mean)), prediction.std[:, goal.output]
-    known = goal.standard(problem.values(study.pareto()))
+    known = goal.standard(torch.as_tensor(problem.values(study.pareto())))
     known[:, goal.objectives :] = 0.0
     channels = [*pair, *range(goal.objectives, len(goal.output))]
     gap = ((mean[:, None] - known) / torch.as_tensor(std)[:, None])[..., channels]

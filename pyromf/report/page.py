@@ -105,7 +105,7 @@ def _checks(study: Study) -> str:
         loo = post.loo(refit=count <= _MOST_REFITTED)
     except (FitError, InputError) as error:
         return _paragraph(f"The model could not be checked: {error}")
-    parts = [_paragraph(f"{post._headline()}."), *map(_paragraph, post.diagnostics.problems)]
+    parts = [_paragraph(f"{post.fitted.headline()}."), *map(_paragraph, post.diagnostics.problems)]
     for k, name in enumerate(post.data.outputs):
         errors, stds = (each.reshape(count, -1)[:, k] for each in (loo.residual, loo.std))
         pictures = {

@@ -17,21 +17,13 @@ import psutil
 
 from pyromf.core import limits
 from pyromf.core.errors import InputError, unknown
-from pyromf.core.space import Point, is_number
+from pyromf.core.space import Point
 from pyromf.runners import outputs as reading
-from pyromf.study.trial import Trial
+from pyromf.runners.job import Job, RunFailed, check_timeout, timed_out
 
 _FIELD = re.compile(r"\{\{\s*([^{}:\n]+?)\s*(?::([^{}\n]*))?\}\}")
 _RAW = {"encoding": "utf-8", "errors": "surrogateescape"}  # a template's other bytes pass through
 _STDOUT, _STDERR, _INPUTS = "stdout.log", "stderr.log", "inputs.json"
-
-
-class RunFailed(RuntimeError):
-    """A command gave no result. The message is the trial's reason."""
-
-
-def timed_out(seconds: float | None) -> str:
-    return f"Timed out after {seconds:g} s"
 
 
 def end_descendants(process: psutil.Process) -> None:
@@ -84,8 +76,7 @@ class Command:
                 'A command is a list of arguments, such as ["solver", "--sweep", "{{sweep}}"]. '
                 "No shell runs it."
             )
-        if not (timeout is None or (is_number(timeout) and timeout > 0)):
-            raise InputError(f"timeout is {timeout!r}. Give a number of seconds above 0, or None.")
+        check_timeout(timeout)
         self._here = Path(here).absolute()
         self._arguments, self._folder = list(map(str, arguments)), self._here / folder
         self._outputs = _wanted(outputs)
@@ -103,8 +94,8 @@ class Command:
     def __repr__(self) -> str:
         return f"Command({self._arguments})"
 
-    def _values(self, x: Point, trial: Trial | None) -> dict[str, Any]:
-        number, fidelity = (trial.id, trial.fidelity) if trial else (0, "")
+    def _values(self, x: Point, job: Job | None) -> dict[str, Any]:
+        number, fidelity = (job.id, job.fidelity) if job else (0, "")
         return {
             "id": number,
             "fidelity": fidelity,
@@ -112,27 +103,12 @@ class Command:
             "here": self._here,
         } | x
 
-    def _check(self, x: Point, outputs: Iterable[str], local: bool) -> None:
-        """Refuse, before any trial is spent, what would fail every one."""
-        if missing := [name for name in outputs if name not in self._outputs]:
-            raise InputError(f"{self!r} does not read the outputs {missing}. Add them.")
-        values = self._values(x, None)
-        for text in [*self._arguments, *self._templates.values(), *self._environment.values()]:
-            _filled(text, values)
-        fixed = all(field[1] in ("here", "python") for field in _FIELD.finditer(self._arguments[0]))
-        path = self._environment.get("PATH")
-        if local and fixed and not shutil.which(program := self._program(values), path=path):
-            raise InputError(
-                f"The program {program!r} is not found, or may not be run. Give its path, and "
-                "each argument as an item of its own."
-            )
-
     def _program(self, values: Mapping[str, Any]) -> str:
         name = _filled(self._arguments[0], values)
         return str(self._here / name) if os.path.dirname(name) else name
 
-    def _run(self, x: Point, trial: Trial | None, timeout: float | None) -> dict[str, float]:
-        values, folder = self._values(x, trial), self._new_folder(trial)
+    def _run(self, x: Point, job: Job | None, timeout: float | None) -> dict[str, float]:
+        values, folder = self._values(x, job), self._new_folder(job)
         (folder / _INPUTS).write_text(json.dumps(x, indent=2) + "\n")
         for name, template in self._templates.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -143,9 +119,9 @@ class Command:
         except (RunFailed, InputError) as error:
             raise RunFailed(f"{str(error).rstrip('.')}. See {folder}") from None
 
-    def _new_folder(self, trial: Trial | None) -> Path:
+    def _new_folder(self, job: Job | None) -> Path:
         """Never an old one: that may hold a stale result, or a program that is still running."""
-        stem = f"{trial.id:04d}" if trial else "try"
+        stem = f"{job.id:04d}" if job else "try"
         self._folder.mkdir(parents=True, exist_ok=True)
         for attempt in itertools.count(1):
             folder = self._folder / (stem if attempt == 1 else f"{stem}-{attempt}")
@@ -184,6 +160,22 @@ class Command:
             raise RunFailed(f"{ending}: {said}" if said else ending)
 
 
+def check_command(command: Command, x: Point, outputs: Iterable[str], local: bool) -> None:
+    """Refuse, before any trial is spent, what would fail every one."""
+    if missing := [name for name in outputs if name not in command._outputs]:
+        raise InputError(f"{command!r} does not read the outputs {missing}. Add them.")
+    values = command._values(x, None)
+    for text in [*command._arguments, *command._templates.values(), *command._environment.values()]:
+        _filled(text, values)
+    fixed = all(field[1] in ("here", "python") for field in _FIELD.finditer(command._arguments[0]))
+    path = command._environment.get("PATH")
+    if local and fixed and not shutil.which(program := command._program(values), path=path):
+        raise InputError(
+            f"The program {program!r} is not found, or may not be run. Give its path, and "
+            "each argument as an item of its own."
+        )
+
+
 def _filled(text: str, values: Mapping[str, Any]) -> str:
     """One pass, so that a value is never itself taken for a field."""
 
@@ -193,7 +185,7 @@ def _filled(text: str, values: Mapping[str, Any]) -> str:
         try:
             return format(values[field[1]], field[2] or "")
         except (ValueError, TypeError) as error:
-            raise InputError(f"{field[0]} cannot be filled: {error}. Mend its format.") from None
+            raise InputError(f"{field[0]} cannot be filled: {error}. Fix its format.") from None
 
     return _FIELD.sub(value, text)
 

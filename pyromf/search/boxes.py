@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyromf.search.pareto import undominated
+
 MOST_BOXES = 512
 """Past this many, a weighted sample of the boxes stands for all of them."""
 
@@ -34,25 +36,6 @@ class Boxes:
         return lines.gather(1, self.lower).mT, lines.gather(1, self.upper).mT
 
 
-def undominated(values: Tensor) -> Tensor:
-    """Whether no other row beats each row of `values`. Equal rows stand or fall together."""
-    import moocore
-
-    if not len(values) or values.shape[1] == 1:
-        return (values <= values.mT).all(1) if len(values) else torch.zeros(0, dtype=torch.bool)
-    return torch.as_tensor(moocore.is_nondominated(values.numpy(), keep_weakly=True))
-
-
-def infer_reference(values: Tensor, scale: Tensor) -> Tensor:
-    """A reference point for runs with these objectives: a little beyond the worst of their front.
-
-    The margin is a tenth of the front's extent, or of the objective's spread `scale` if that is
-    more. An early front is short, so the point is also no better than three runs in four.
-    """
-    best, worst = values[undominated(values)].aminmax(dim=0)
-    return (worst + 0.1 * (worst - best).maximum(scale)).maximum(values.quantile(0.75, dim=0))
-
-
 def decompose(values: Tensor, reference: Tensor) -> Boxes:
     """The part of the space below `reference` that no row of `values` dominates."""
     values = values.detach().double()[(values < reference).all(1)]
@@ -62,7 +45,7 @@ def decompose(values: Tensor, reference: Tensor) -> Boxes:
 @lru_cache(maxsize=4)  # an optimiser asks many times about one front
 def _decompose(packed: bytes, reference: tuple[float, ...]) -> Boxes:
     front = np.unique(np.frombuffer(packed).reshape(-1, len(reference)), axis=0)
-    front = front[undominated(torch.as_tensor(front)).numpy()]
+    front = front[undominated(front)]
     grid = np.vstack([np.sort(front, axis=0), reference]).T
     # Lines in shares of the front's extent, with minus infinity a little below it.
     share = (grid - grid[:, :1]) / np.maximum(grid[:, -1:] - grid[:, :1], 1e-300)

@@ -12,7 +12,7 @@ from torch import Tensor
 from pyromf.search.decision import Search
 from pyromf.search.rules import LEAST_COST, variance_removed
 
-_RIVALS = 64
+_RIVALS = 64  # points compared with the peak; the factor varies too slowly to lift a worse one
 
 
 def ei_per_cost(search: Search) -> tuple[Tensor, int] | None:

@@ -18,6 +18,7 @@ from pyromf.posterior.mixture import Mixture, log_mean_exp
 from pyromf.search.predictive import Criterion, Predictive
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_STEEPNESS = 50  # of the penalty: 2% past the allowed violation costs about 1, yet it is smooth
 
 
 def log_excess(z: Tensor) -> Tensor:
@@ -89,7 +90,7 @@ def thompson(p: Predictive) -> Tensor:
 
 
 def wb2s(p: Predictive, weight: float = 100.0) -> Tensor:
-    """Scaled EI less the mean, which has a slope where EI has none (Bartoli and others, 2019).
+    """Scaled EI less the mean, which has a gradient where EI has none (Bartoli and others, 2019).
 
     At the best screened point, the EI term is `weight` times the objective's spread. The paper
     takes the size of the mean there, which would make the search depend on the origin of y.
@@ -139,4 +140,4 @@ def within_violation(criterion: Criterion, limit: Tensor | None, p: Predictive) 
         return log_pof(p)
     excess = log_violation(p) - limit.log()
     free = criterion(replace(p, constraints=p.constraints[:0]))
-    return torch.asinh(free) - torch.nn.functional.softplus(50 * excess).sum(-1)
+    return torch.asinh(free) - torch.nn.functional.softplus(_STEEPNESS * excess).sum(-1)

@@ -1,57 +1,24 @@
 """One decision of a search: everything that a criterion and a fidelity rule may use."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyromf.core.arrays import numbers
-from pyromf.core.errors import InputError, unknown
 from pyromf.posterior.mixture import Mixture
 from pyromf.posterior.posterior import Posterior
-from pyromf.search.boxes import infer_reference, undominated
-from pyromf.search.optimise import Domain, Score, maximise
+from pyromf.search.domain import Domain
+from pyromf.search.goal import Goal
+from pyromf.search.optimise import Score, maximise
+from pyromf.search.pareto import infer_reference, undominated
 from pyromf.search.predictive import Criterion, Predictive
 
 _SAME = 1e-5  # points closer than this share of the range are one point
-
-
-@dataclass(frozen=True)
-class Goal:
-    """Outputs in standard form: `sign * y[output] + shift` for each objective, then constraint."""
-
-    objectives: int
-    output: list[int]
-    sign: Tensor
-    shift: Tensor
-    reference: Tensor | None = None  # of the hypervolume, in standard form, if the user gave one
-
-    def with_reference(
-        self, point: Mapping[str, float] | Sequence[float] | None, names: Sequence[str]
-    ) -> "Goal":
-        """With a user's reference point, by the objectives' `names` or in their order."""
-        if point is None:
-            return self
-        values: Any = point
-        if hasattr(values, "keys") and any(isinstance(key, str) for key in values.keys()):  # noqa: SIM118
-            if extra := [key for key in values.keys() if key not in names]:  # noqa: SIM118
-                raise unknown("objective in reference_point,", extra[0], names)
-            values = [values.get(name) for name in names]
-        given = torch.as_tensor(numbers(values, "reference_point")).flatten()
-        if len(given) != len(names) or not given.isfinite().all():
-            raise InputError(f"reference_point needs one finite number for each of {list(names)}.")
-        return replace(self, reference=given * self.sign[: self.objectives])
-
-    def standard(self, y: Tensor) -> Tensor:
-        return self.sign * y[..., self.output] + self.shift
-
-    def violation(self, y: Tensor) -> Tensor:
-        """The sum of the amounts by which each run misses its constraints."""
-        return self.standard(y)[..., self.objectives :].clamp(min=0).sum(-1)
+_FRONT_POINTS = 160  # enough to place the expected front's far corner, at little cost
+_ANCHORS = 4  # runs to screen around, at least, so that one basin does not take every point
 
 
 @dataclass(frozen=True)
@@ -108,16 +75,18 @@ class Search:
 
     def mixture(self, x: Tensor, levels: Sequence[int]) -> Mixture:
         """The predictive of every output at each of `levels`, in the user's units and signs."""
-        parts = [part for _, part in self.posterior._chunks(x, levels)]
-        return Mixture.of_points(parts)
+        return self.posterior.fitted.mixture(x, levels)
 
     def predictive(self, x: Tensor) -> Predictive:
         goal = self.goal
-        both = self.mixture(x, [self.target])[goal.output].affine(goal.sign, goal.shift)
+        sign, shift = torch.as_tensor(goal.sign), torch.as_tensor(goal.shift)
+        both = self.mixture(x, [self.target])[goal.output].affine(sign, shift)
 
         def draw() -> Tensor:
             generator = torch.Generator().manual_seed(int(self.rng.integers(2**63)))
-            return goal.standard(self.posterior._sample(x.detach(), self.target, 1, generator)[0])
+            return goal.standard(
+                self.posterior.fitted.sample(x.detach(), self.target, 1, generator)[0]
+            )
 
         objectives, constraints = both[: goal.objectives], both[goal.objectives :]
         scale, reference = self._scale, self._reference
@@ -152,17 +121,18 @@ class Search:
     @cached_property
     def _reference(self) -> Tensor | None:
         goal = self.goal
+        given = None if goal.reference is None else torch.as_tensor(goal.reference)
         if goal.objectives == 1 or not len(self.front):
-            return goal.reference
+            return given
         scale = self._scale[: goal.objectives]
-        if goal.reference is not None:
+        if given is not None:
             # A point that no run dominates would draw the search to wherever the model's tails
             # are widest. So it is moved back to the front, and follows that as it advances.
-            behind = ((self.front - goal.reference) / scale).amax(1).min()
-            return goal.reference + behind.clamp(min=0) * scale
+            behind = ((self.front - given) / scale).amax(1).min()
+            return given + behind.clamp(min=0) * scale
         # The front that the model expects may reach well beyond the runs, and must count too.
         values = [self.front]
-        if len(x := self._candidates[:: 1 + len(self._candidates) // 160]):
+        if len(x := self._candidates[:: 1 + len(self._candidates) // _FRONT_POINTS]):
             with torch.no_grad():
                 y = self.mixture(x, [self.target]).mean
             expected = goal.standard(y)[goal.violation(y) == 0, : goal.objectives]
@@ -186,7 +156,7 @@ class Search:
         )
         beaten = (objectives[:, None] > objectives).all(-1)[:, violation == 0].sum(1)
         order = np.lexsort((self.rng.random(len(x)), beaten.numpy(), violation.numpy()))
-        count = max(4, int(((beaten == 0) & (violation == 0)).sum()))
+        count = max(_ANCHORS, int(((beaten == 0) & (violation == 0)).sum()))
         return self.visited.domain.candidates(x[order[:count]], self.rng)
 
 

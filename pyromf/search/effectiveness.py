@@ -22,8 +22,8 @@ def log_worth(search: Search, x: Tensor, mixture: Mixture) -> Tensor:
     parts = [variance_removed(mixture[k::outputs], len(levels)) for k in range(outputs)]
     removed = torch.stack(parts, -1).clamp(min=1e-12)
     worth = (removed / removed[:, -1:]).clamp(max=1)
-    if search.posterior.model._dominance:
-        conditional: Any = search.posterior._conditional
+    if search.posterior.model.capabilities.dominance:
+        conditional: Any = search.posterior.fitted.conditional
         each = [_dominance(part, x) for part in getattr(conditional, "parts", [conditional])]
         worth = worth * torch.stack(each, -1)[:, levels]
     costs = [max(search.costs[level], LEAST_COST * search.costs[-1]) for level in levels]

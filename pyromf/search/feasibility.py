@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from pyromf.posterior.mixture import Mixture, log_mean_exp
-from pyromf.search.criteria import log_shortfall
+from pyromf.posterior.posterior import Posterior
+from pyromf.search.criteria import log_below, log_shortfall
 from pyromf.search.decision import Search
 from pyromf.search.effectiveness import log_worth
 
-_ANCHORS = 8
+_ANCHORS = 8  # runs nearest the boundary, to screen around: enough to lie on its several parts
+_NEAREST = 16  # points whose median gradient stands for a constraint's, so that no outlier does
 _RADII = (0.04, 0.008)  # shares of each input's range
 _UNSAFE = 1e12  # a point near a failed run ranks below every other
 
@@ -26,6 +28,16 @@ def log_eff(constraints: Mixture) -> Tensor:
     top, middle, bottom = (log_shortfall(folded, side * band) for side in (1, 0, -1))
     rest = (bottom - top).exp() - 2 * (middle - top).exp()
     return log_mean_exp(top + rest.clamp(min=-1 + 1e-12).log1p())
+
+
+@torch.no_grad()
+def probability_feasible(posteriors: Sequence[Posterior], x: Tensor) -> Tensor:
+    """(n,): the probability that every output of every posterior is at most 0, at the target."""
+    chance = x.new_ones(len(x))
+    for each in posteriors:
+        for rows, mixture in each.fitted.chunks(x, [len(each.data.fidelities) - 1]):
+            chance[rows] *= log_below(mixture, 0.0).exp().mean(0)
+    return chance.clamp(0, 1)
 
 
 def log_ceff(log_effs: Tensor, margins: Tensor) -> Tensor:
@@ -50,15 +62,15 @@ def expected_usefulness(searches: Sequence[Search]) -> tuple[int, Tensor, int] |
     if not len(x):
         return None
     effs, margins, worths = _terms(searches, x)
-    log_slopes = _slopes(searches, x, margins).log()
-    scores = _usefulness(effs - log_slopes, margins, worths)
-    # The score is a thin ridge with steps in it, so closing in by samples beats climbing.
+    log_gradients = _gradients(searches, x, margins).log()
+    scores = _usefulness(effs - log_gradients, margins, worths)
+    # The score is a thin ridge with steps in it, so closing in by samples beats gradient ascent.
     for radius in _RADII if domain.pool is None else ():
         best = domain.to_unit(x[scores.amax(-1).argsort(descending=True)[:4]]).repeat(16, 1)
         near = domain.snap(best + radius * torch.as_tensor(rng.standard_normal(best.shape)))
         if len(near := near[domain.admitted(near)]):
             effs, margins, worths = _terms(searches, near)
-            more = _usefulness(effs - log_slopes, margins, worths)
+            more = _usefulness(effs - log_gradients, margins, worths)
             x, scores = torch.cat([x, near]), torch.cat([scores, more])
     row, column = divmod(int(scores.argmax()), scores.shape[1])
     k, level = [(k, level) for k, s in enumerate(searches) for level in s.levels][column]
@@ -86,19 +98,19 @@ def _usefulness(effs: Tensor, margins: Tensor, worths: Sequence[Tensor]) -> Tens
     return log_ceff(effs, margins)[:, None] + torch.cat(each, -1)
 
 
-def _slopes(searches: Sequence[Search], x: Tensor, margins: Tensor) -> Tensor:
-    """(constraints,): each one's typical slope where it may bound the region.
+def _gradients(searches: Sequence[Search], x: Tensor, margins: Tensor) -> Tensor:
+    """(constraints,): each one's typical gradient where it may bound the region.
 
-    An EFF over its slope is a distance, which can be compared across constraints in any units.
+    An EFF over its gradient is a distance, which can be compared across constraints in any units.
     """
     nearness = margins.square() + margins.amax(-1, keepdim=True).square()
-    nearest = iter(nearness.argsort(0)[:16].T)
-    slopes = []
+    nearest = iter(nearness.argsort(0)[:_NEAREST].T)
+    gradients = []
     for search in searches:
         domain = search.visited.domain
         for k, scale in enumerate(search._scale):
             unit = domain.to_unit(x[next(nearest)]).requires_grad_()
             mean = search.mixture(domain.from_unit(unit), [search.target]).mean[:, k]
-            slope = torch.autograd.grad(mean.sum(), unit)[0].norm(dim=1).median()
-            slopes.append(slope + 1e-6 * scale)
-    return torch.stack(slopes)
+            gradient = torch.autograd.grad(mean.sum(), unit)[0].norm(dim=1).median()
+            gradients.append(gradient + 1e-6 * scale)
+    return torch.stack(gradients)

@@ -14,11 +14,13 @@ from torch import Tensor
 from pyromf.core.errors import whole
 from pyromf.gp import gaussian
 from pyromf.posterior.mixture import Mixture, log_mean_exp
-from pyromf.search.boxes import Boxes, decompose, infer_reference, undominated
+from pyromf.search.boxes import Boxes, decompose
 from pyromf.search.criteria import if_feasible, log_excess, log_pof
+from pyromf.search.pareto import infer_reference, undominated
 from pyromf.search.predictive import Predictive
 
 _CHUNK = 250_000  # entries of the largest array at once
+_TRUST = 5  # divides the std, so that known gaps in the front outbid the model's tails
 
 
 def _boxes(p: Predictive) -> Boxes | None:
@@ -104,7 +106,7 @@ def alternating_ehvi(p: Predictive, correlated: bool = False) -> Tensor:
         p = replace(p, reference=corner.maximum(infer_reference(p.front, p.scale[: len(corner)])))
     if len(p.front) % 2:
         wide = p.objectives
-        narrow = Mixture(wide.mean[None], wide.covariance[None] / 25, wide.noise[None])
+        narrow = Mixture(wide.mean[None], wide.covariance[None] / _TRUST**2, wide.noise[None])
         p = replace(p, objectives=narrow)
     return (log_ehvi_kde if correlated else log_ehvi)(p)
 
@@ -113,7 +115,7 @@ def hvi_lcb(p: Predictive, width: float = 2.0) -> Tensor:
     """The hypervolume improvement of the mean less `width` stds (Korondi and others, 2020).
 
     It is in units of the objectives' spreads, and times PoF. Where the bound improves nothing,
-    the score is minus its distance from doing so, which gives the optimiser a slope.
+    the score is minus its distance from doing so, which gives the optimiser a gradient.
     """
     if (boxes := _boxes(p)) is None:
         return log_pof(p)

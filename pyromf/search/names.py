@@ -11,8 +11,11 @@ from pyromf.core.errors import InputError, unknown
 from pyromf.models.base import Model
 from pyromf.posterior.mixture import Mixture
 from pyromf.search import costs, criteria, effectiveness, hypervolume, rules
-from pyromf.search.decision import Goal, Rule, Search
+from pyromf.search.decision import Rule, Search
+from pyromf.search.goal import Goal
+from pyromf.search.optimum import Optimum
 from pyromf.search.predictive import Criterion, Predictive
+from pyromf.search.surrogate import ModelSurrogate
 
 T = TypeVar("T")
 
@@ -58,9 +61,17 @@ _NOT_LOG_GAINS = (
 )
 
 
+def strategy_for(
+    goal: Goal, model: Model, acquisition: str | Criterion | None, rule: str | Rule | None
+) -> Optimum:
+    """The strategy of a study that was given none."""
+    criterion = criterion_for(acquisition, goal, model)
+    return Optimum(ModelSurrogate(model), criterion, rule_for(rule, goal, model, criterion))
+
+
 def criterion_for(choice: str | Criterion | None, goal: Goal, model: Model) -> Criterion:
     """The criterion that a user named or passed, if it suits the goal."""
-    alternating = partial(hypervolume.alternating_ehvi, correlated=model._joint)
+    alternating = partial(hypervolume.alternating_ehvi, correlated=model.capabilities.joint_outputs)
     default: Criterion = alternating if goal.objectives > 1 else criteria.log_ei
     named: dict[str, Criterion] = CRITERIA | {
         "alternating_ehvi": alternating,
@@ -92,7 +103,7 @@ def rule_for(
             f"acquisition is not one. Use {'ei' if goal.objectives == 1 else 'ehvi'!r}, or the "
             "rule 'sevr' or 'every_fidelity'."
         )
-    if rule is RULES["ee"] and not getattr(model, "_dominance", False):
+    if rule is RULES["ee"] and not model.capabilities.dominance:
         raise InputError(
             "The fidelity_rule 'ee' needs a model that gives dominance. Use model=LGMF(), or the "
             "rule 'ei_per_cost'."

@@ -11,6 +11,11 @@ from pyromf.study.trial import Trial, total
 _INSTANT = 1e-6  # no run is free, so that a search ends
 
 
+def check_budget(budget: float) -> None:
+    if not (is_number(budget) and budget > 0):
+        raise InputError(f"budget is {budget!r}. Give a number above 0, in the units of the costs.")
+
+
 def expected(problem: Problem, trials: Sequence[Trial]) -> list[float]:
     """The likely cost of the next run at each fidelity: the mean so far, or else the declared.
 

@@ -5,13 +5,16 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-import torch
 
 from pyromf.core import designs
 from pyromf.core.errors import InputError, whole
 from pyromf.core.space import Point, distinct
 from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial, total
+
+_MOST_RUNS = 20  # past this, the model's own choices teach more than a plan does
+_TARGET_RUNS = 4  # with fewer, a cheap source that misleads can pass for an exact one
+_CHEAP_PER_INPUT = 10  # the usual rule for a design that fits a GP (Loeppky and others, 2009)
 
 
 def given_sizes(problem: Problem, initial: Any) -> list[int] | None:
@@ -31,7 +34,7 @@ def given_sizes(problem: Problem, initial: Any) -> list[int] | None:
 def _with_cheap(problem: Problem, runs: int) -> list[int]:
     """Cheap sources share what the target's runs cost, up to ten runs for each input."""
     *cheap, costly = problem.fidelities.values()
-    most = 10 * len(problem.inputs)
+    most = _CHEAP_PER_INPUT * len(problem.inputs)
     return [*(max(runs, min(most, int(runs * costly / len(cheap) / c))) for c in cheap), runs]
 
 
@@ -42,10 +45,13 @@ def cost_of(problem: Problem, sizes: Sequence[int]) -> float:
 def default_sizes(problem: Problem, budget: float | None) -> list[int]:
     """Enough runs to see each input's effect, cut down to two thirds of the budget if need be.
 
-    Where there are cheap sources they do that, and the target gets four runs: with fewer, a
-    source that misleads can pass for an exact one.
+    Where there are cheap sources they do that, and the target gets only a few runs.
     """
-    runs = min(2 * len(problem.inputs) + 2, 20) if len(problem.fidelities) == 1 else 4
+    runs = (
+        min(2 * len(problem.inputs) + 2, _MOST_RUNS)
+        if len(problem.fidelities) == 1
+        else _TARGET_RUNS
+    )
     sizes = _with_cheap(problem, runs)
     while budget is not None and runs > 2 and cost_of(problem, sizes) > 2 * budget / 3:
         runs -= 1
@@ -91,25 +97,26 @@ def next_run(
                 ]
                 left = any(tuple(t.x.values()) not in seen for t in known)
                 if left and 2 * len(known) >= len(planned):
-                    return dict(_telling(problem, known, [run.x for run in runs])), level
+                    return dict(_most_informative(problem, known, [run.x for run in runs])), level
             return dict(next(x for x in points if tuple(x.values()) not in seen)), level
         below = runs
     return None
 
 
-def _telling(problem: Problem, cheap: Sequence[Trial], done: Sequence[Point]) -> Point:
+def _most_informative(problem: Problem, cheap: Sequence[Trial], done: Sequence[Point]) -> Point:
     """The cheap run to repeat at the target: the best, then the least like those repeated.
 
     Likeness counts inputs and outputs equally. Runs that are spread over the inputs alone can all
     fall where the function is flat, and then say nothing of the link between the fidelities.
     """
     y = problem.values(cheap)
-    spread = (y.amax(0) - y.amin(0)).clamp(min=1e-300)
+    spread = np.ptp(y, axis=0).clip(min=1e-300)
     repeated = [row for row, run in enumerate(cheap) if run.x in done]
     if not repeated:
         goal = problem.goal
         worth = (goal.standard(y) / spread[goal.output])[:, : goal.objectives].sum(1)
-        return cheap[np.lexsort((worth.numpy(), goal.violation(y).numpy()))[0]].x
-    x = problem.domain.to_unit(torch.as_tensor(problem.space.encode([run.x for run in cheap])))
-    both = torch.cat([part / part.shape[1] ** 0.5 for part in (x, (y - y.amin(0)) / spread)], 1)
-    return cheap[int(torch.cdist(both, both[repeated]).amin(1).argmax())].x
+        return cheap[np.lexsort((worth, goal.violation(y)))[0]].x
+    x = problem.domain.to_unit(problem.space.encode([run.x for run in cheap]))
+    both = np.hstack([part / part.shape[1] ** 0.5 for part in (x, (y - y.min(0)) / spread)])
+    gaps = np.min([np.linalg.norm(both - both[row], axis=1) for row in repeated], axis=0)
+    return cheap[int(gaps.argmax())].x

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyromf.core.errors import InputError, whole
 from pyromf.core.space import numbered
-from pyromf.runners.runner import on_array
+from pyromf.runners.job import on_array
 from pyromf.study import results
 from pyromf.study.problem import Problem
 from pyromf.study.study import Study
@@ -100,7 +100,7 @@ def minimize(
     )
     front = study.pareto()
     x: Any = np.array([list(t.x.values()) for t in front], float).reshape(-1, len(problem.inputs))
-    fun: Any = problem.values(front)[:, :count].numpy()
+    fun: Any = problem.values(front)[:, :count]
     if count == 1:
         x, fun = (x[0], float(fun[0, 0])) if front else (np.full(x.shape[1], np.nan), np.nan)
     message = repr(study) if front else results.none_feasible(problem, study.trials)

@@ -3,18 +3,17 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from pyromf.core.arrays import numbers
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.formula import Formula
 from pyromf.core.space import Point, Space, distinct, is_number
-from pyromf.search.decision import Goal
-from pyromf.search.optimise import Domain
+from pyromf.search.domain import Domain
+from pyromf.search.goal import Goal
 from pyromf.study.trial import Trial, total
 
 if TYPE_CHECKING:
@@ -22,6 +21,9 @@ if TYPE_CHECKING:
 
 RESERVED = ("id", "fidelity", "state", "spent", "feasible", "reason")
 """Columns of a study's table that no input or output may take. Its cost and seconds give way."""
+
+NO_OBJECTIVES: Mapping[str, str] = MappingProxyType({})
+"""The objectives of a job that optimises nothing. A user's empty dict is a slip, and refused."""
 
 _LIMIT = re.compile(r"\s*([<>])=?\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
 
@@ -45,8 +47,6 @@ class Problem:
             "variance", ("quantile", level) or ("superquantile", level), of the tail that is worse.
     """
 
-    _optimises: ClassVar[bool] = True
-
     def __init__(
         self,
         inputs: Mapping[str, Any],
@@ -63,7 +63,9 @@ class Problem:
         self.space = Space(inputs)
         self.inputs = _by_name("inputs", inputs, '{"sweep": (0.0, 30.0)}')
         self.objectives = (
-            _by_name("objectives", objectives, '{"drag": "min"}') if self._optimises else {}
+            _by_name("objectives", objectives, '{"drag": "min"}')
+            if objectives is not NO_OBJECTIVES
+            else {}
         )
         self.constraints = (
             _by_name("constraints", constraints, '{"lift": ">= 0.5"}') if constraints else {}
@@ -78,9 +80,6 @@ class Problem:
                     f"and from {', '.join(RESERVED)}. Choose another."
                 )
         self.goal = self._goal()
-        self.worse = torch.zeros(len(self.outputs), dtype=torch.float64)  # each output's bad side
-        for output, sign in reversed(list(zip(self.goal.output, self.goal.sign, strict=True))):
-            self.worse[output] = sign  # where an objective is also limited, its own sense wins
         self.sampling = self._sampling(uncertain, risk, samples)
         self._call_costs = self.fidelities
         if self.sampling:  # from here on, a fidelity's cost is that of a whole trial
@@ -88,8 +87,9 @@ class Problem:
             self.fidelities = {name: total([calls * c]) for name, c in self.fidelities.items()}
         self.input_constraints = _conditions(input_constraints, self.space)
         self.candidates = None if candidates is None else self._pool(candidates)
-        pool = torch.as_tensor(self.space.encode(self.candidates)) if self.candidates else None
-        self.domain = Domain(self.space, pool, self.admits if self.input_constraints else None)
+        self.domain = Domain(
+            self.space, self.candidates, self.admits if self.input_constraints else None
+        )
 
     def admits(self, point: Point) -> bool:
         """Whether a point meets the input constraints."""
@@ -124,7 +124,7 @@ class Problem:
             sign = 1.0 if match[1] == "<" else -1.0
             terms.append((sign, -sign * float(match[2])))
         output = [self.outputs.index(name) for name in [*self.objectives, *self.constraints]]
-        return Goal(len(self.objectives), output, *torch.tensor(terms, dtype=torch.float64).T)
+        return Goal(len(self.objectives), output, *np.array(terms).reshape(-1, 2).T)
 
     def _sampling(self, uncertain: Any, risk: Any, samples: int | None) -> "Sampling | None":
         if uncertain is None:
@@ -139,7 +139,7 @@ class Problem:
                 f"{taken[0]!r} is both uncertain and an input or output. To scatter an input, "
                 "declare its error under another name, and add the two in the simulator."
             )
-        signs = self.worse.tolist()
+        signs = self.goal.worse.tolist()
         return Sampling(uncertain, risk, samples, dict(zip(self.outputs, signs, strict=True)))
 
     def condense(self, result: Any) -> Any:
@@ -202,22 +202,14 @@ class Problem:
             )
         return dict(zip(self.outputs, values, strict=True))
 
-    def values(self, trials: Sequence[Trial]) -> Tensor:
-        """(trials, outputs), of complete trials."""
-        rows = [[trial.outputs[name] for name in self.outputs] for trial in trials]
-        return torch.tensor(rows, dtype=torch.float64).reshape(len(rows), len(self.outputs))
-
-    def point(self, row: Tensor) -> Point:
-        """The point that a model's row stands for. A candidate keeps its exact values."""
-        if self.candidates is None or self.domain.pool is None:
-            return self.space.decode(row.numpy())
-        return dict(
-            self.candidates[int(self.domain.distances(row[None], self.domain.pool).argmin())]
-        )
+    def values(self, trials: Sequence[Trial]) -> np.ndarray:
+        """(trials, outputs), with NaN for a trial that is not complete."""
+        rows = [[trial.outputs.get(name, math.nan) for name in self.outputs] for trial in trials]
+        return np.array(rows, float).reshape(len(rows), len(self.outputs))
 
     def describe(self) -> dict[str, Any]:
         """The problem as JSON, by which a stored study knows its own."""
-        terms = torch.stack([self.goal.sign, self.goal.shift], 1)[len(self.objectives) :]
+        terms = np.stack([self.goal.sign, self.goal.shift], 1)[len(self.objectives) :]
         limits = zip(self.constraints, terms.tolist(), strict=True)
         return {
             "inputs": [[name, each.describe()] for name, each in self.space.variables.items()],

@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from torch import Tensor
 
 from pyromf.core import limits
 from pyromf.core.errors import InputError
-from pyromf.search.boxes import infer_reference, undominated
-from pyromf.search.decision import Goal
+from pyromf.search.goal import Goal
+from pyromf.search.pareto import infer_reference, undominated
 from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial, total
 
@@ -56,14 +55,14 @@ def none_feasible(problem: Problem, trials: Sequence[Trial]) -> str:
     reasons = [trial.reason for trial in runs if trial.state == "failed"]
     failures = f" ({len(reasons)} failed, last with: {reasons[-1]})" if reasons else ""
     crashed = reasons and len(reasons) == len(runs)
-    mend = "Mend the simulator" if crashed else "Run more trials, or relax a constraint"
+    fix = "Fix the simulator" if crashed else "Run more trials, or relax a constraint"
     return (
         f"None is feasible: no feasible result among the {len(runs)} runs at "
-        f"{problem.target!r}{failures}. {mend}."
+        f"{problem.target!r}{failures}. {fix}."
     )
 
 
-def _objectives(problem: Problem, trials: Sequence[Trial]) -> Tensor:
+def _objectives(problem: Problem, trials: Sequence[Trial]) -> np.ndarray:
     """(trials, objectives), each to be minimised."""
     return problem.goal.standard(problem.values(trials))[:, : len(problem.objectives)]
 
@@ -73,16 +72,16 @@ def pareto(problem: Problem, trials: Sequence[Trial]) -> list[Trial]:
     found = verified(problem, trials)
     values = _objectives(problem, found)
     kept = undominated(values)
-    return [found[i] for i in values[:, 0].argsort(stable=True) if kept[i]]
+    return [found[i] for i in values[:, 0].argsort(kind="stable") if kept[i]]
 
 
-def reference(problem: Problem, goal: Goal, trials: Sequence[Trial]) -> Tensor | None:
+def reference(problem: Problem, goal: Goal, trials: Sequence[Trial]) -> np.ndarray | None:
     """The user's reference point, or else one inferred from the trials; in standard form."""
     if goal.reference is not None or not (found := verified(problem, trials)):
         return goal.reference
     values = _objectives(problem, found)
-    spread = values.std(0, correction=0)
-    return infer_reference(values, spread.where(spread > 0, values[0].abs().clamp(min=1)))
+    spread = values.std(0)
+    return infer_reference(values, np.where(spread > 0, spread, np.abs(values[0]).clip(min=1)))
 
 
 def hypervolume(problem: Problem, goal: Goal, trials: Sequence[Trial]) -> "pd.Series":
@@ -93,7 +92,7 @@ def hypervolume(problem: Problem, goal: Goal, trials: Sequence[Trial]) -> "pd.Se
     if len(problem.objectives) == 1:
         raise InputError("Hypervolume needs several objectives. With one, use best().")
     found, corner = verified(problem, trials), reference(problem, goal, trials)
-    values, volumes = _objectives(problem, found).numpy(), {}
+    values, volumes = _objectives(problem, found), {}
     for count, trial in enumerate(found, 1):
         if not (values[: count - 1] <= values[count - 1]).all(1).any():
             volumes[trial.id] = moocore.hypervolume(values[:count], ref=np.asarray(corner))
@@ -123,14 +122,16 @@ def standing(problem: Problem, trials: Sequence[Trial]) -> str:
     return f"best {name} {best(problem, found).outputs[name]:.6g}"
 
 
-def summary(problem: Problem, trials: Sequence[Trial]) -> str:
+def summary(problem: Problem, trials: Sequence[Trial], standing: str) -> str:
     runs, states = Counter(t.fidelity for t in trials), Counter(t.state for t in trials)
     counts = [f"{runs[name]} at fidelity {name}" for name in problem.fidelities]
     counts = counts if len(counts) > 1 else []
     counts += [f"{states[state]} {state}" for state in ("failed", "pending") if states[state]]
     cost = total(trial.cost for trial in trials)
-    head = f"Study: {len(trials)} trials" + (f" ({', '.join(counts)})" if counts else "")
-    return f"{head}, cost {cost:g}, {standing(problem, trials)}"
+    head = f"Study: {len(trials)} trials" + (
+        f" ({', '.join(counts)})" if counts and problem.objectives else ""
+    )
+    return f"{head}, cost {cost:g}, {standing}"
 
 
 def table(problem: Problem, trials: Sequence[Trial]) -> "pd.DataFrame":

@@ -3,7 +3,6 @@
 Workers import this module, so it must not import torch.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -15,9 +14,8 @@ from pyromf.core.space import Point
 from pyromf.risk import chaos
 from pyromf.risk.measures import check_level
 from pyromf.risk.variables import Variables
-from pyromf.runners.command import RunFailed
-from pyromf.runners.runner import Simulator, call
-from pyromf.study.trial import Trial
+from pyromf.runners.inline import call
+from pyromf.runners.job import Job, RunFailed, Simulator
 
 _PLAIN, _TAILS = ("mean", "std", "variance"), ("quantile", "superquantile")
 
@@ -94,11 +92,11 @@ def _measure(output: str, given: Any) -> tuple[Any, ...]:
     return name, *map(check_level, level)
 
 
-def run_sample(simulator: Simulator, trial: Trial, rows: Sequence[Point], x: Point) -> list[Any]:
+def run_sample(simulator: Simulator, job: Job, rows: Sequence[Point], x: Point) -> list[Any]:
     """The simulator's result at x with each row of the sample. The first failure ends the trial."""
     results = []
     for row in rows:
-        outcome = call(simulator, dataclasses.replace(trial, x=x | row))
+        outcome = call(simulator, Job(job.id, job.fidelity, x | row))
         if outcome.reason is not None:
             raise RunFailed(f"{outcome.reason} (at {row})")
         results.append(outcome.result)

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from table_forms import COLUMNS, FORMS
-from test_parallel import eventually
+from waiting import eventually
 
 import pyromf as mf
 from pyromf.cli import main
@@ -108,7 +108,7 @@ def test_version_1_of_the_study_file(cli):
     study = project.open()
     assert study.ask().x == {"sweep": 1.5, "ribs": 4, "gap": 0.01, "alloy": "=7075", "spars": 3}
     assert (study.seed, study.problem.fidelities) == (3, {"coarse": 1, "fine": 20})
-    model = study._planner.model
+    model = study.engine.model
     assert (model.kernel, model.priors["rho"].scale.item()) == ("matern32", 0.1)
     assert list(project.commands()) == ["coarse", "fine"]
     assert Path("wing.db").exists()

@@ -9,10 +9,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from test_parallel import PROBLEM, eventually, is_gone, planless
+from waiting import PROBLEM, eventually, is_gone, planless
 
 import pyromf as mf
-from pyromf.runners.command import Command, RunFailed
+from pyromf.runners.command import Command
+from pyromf.runners.job import RunFailed
 
 # It starts a child, and a grandchild that its parent leaves behind, then hangs.
 HANG = """
@@ -104,12 +105,12 @@ def test_the_time_limit_ends_everything_that_a_command_started():
 def test_a_command_does_not_outlive_its_search(ending):
     script = f"""
 import sys
-from pyromf.runners.runner import Command
-from pyromf.runners.runner import Trial
-from pyromf.runners.runner import runner_for
+from pyromf.runners.choose import runner_for
+from pyromf.runners.command import Command
+from pyromf.runners.job import Job
 command = Command([sys.executable, "-S", "-c", {HANG!r}], ["y"])
 runner = runner_for([command], 1, None, None)
-runner.submit(command, Trial(0, {{}}, "only", 1))
+runner.start(command, Job(0, "only", {{}}))
 input()
 runner.close()
 """

@@ -14,8 +14,8 @@ from contextlib import closing
 from pathlib import Path
 
 import loky
-import psutil
 import pytest
+from waiting import eventually, is_gone
 
 import pyromf as mf
 from pyromf.study import owners
@@ -31,20 +31,6 @@ def planless(runs, storage=None):
 
 def states(study):
     return [trial.state for trial in study.trials]
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-
-
-def is_gone(pid):
-    try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def test_a_slow_trial_does_not_hold_up_the_other_worker():
@@ -169,8 +155,8 @@ def test_only_a_dead_owners_trial_is_recovered(tmp_path):
     script = "from pyromf.study.owners import *; print(this_process(), flush=True); input()"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", script], **pipes) as other:
-        held = study._ask(None, other.stdout.readline().strip())
-        by_hand = study._ask(None, None)
+        held = study.engine.ask(None, other.stdout.readline().strip())
+        by_hand = study.engine.ask(None, None)
         study.run(lambda x: 0.0, 4, progress=False)
         assert states(study) == ["pending", "pending", "complete", "complete"]
         other.kill()
@@ -239,11 +225,11 @@ def test_finished_trials_are_read_once_and_cannot_be_altered(tmp_path):
     study, other = planless(3, tmp_path / "s.db"), planless(3, tmp_path / "s.db")
     first, second = study.ask(2)
     study.tell(second, 2.0)
-    before = study._storage.trials()
+    before = study.engine.storage.trials()
     other.tell(first, 1.0)
     study.trials[1].outputs["y"] = -1.0
     assert [trial.outputs["y"] for trial in study.trials] == [1.0, 2.0]
-    assert study._storage.trials()[1] is before[1]
+    assert study.engine.storage.trials()[1] is before[1]
 
 
 def test_version_1_of_a_stored_study(tmp_path):

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 import pyromf as mf
 from pyromf.core.space import Space
 from pyromf.search import criteria
-from pyromf.search.optimise import Domain, maximise
+from pyromf.search.domain import Domain
+from pyromf.search.optimise import maximise
 from pyromf.search.predictive import Predictive
 from pyromf.search.rules import variance_removed
 
@@ -25,7 +26,7 @@ def fit():
 
 
 def predictive(fit, constraints):
-    mixture = fit._conditional.mixture(torch.as_tensor(NEW), [0])
+    mixture = fit.fitted.conditional.mixture(torch.as_tensor(NEW), [0])
     limits = mixture[1 : 1 + constraints]
     front, scale = torch.tensor([[BEST]], dtype=torch.float64), torch.ones(1 + constraints)
     return Predictive(mixture[:1], limits, front, None, scale)
@@ -65,7 +66,7 @@ def test_sevr_agrees_with_conditioning_on_a_new_run():
     fixed = {"rho": [1.5, -0.8], "lengthscale": 0.2, "amplitude": [1, 0.4, 0.2], "noise": 0.15}
     model = mf.AR1(trend=None, priors=fixed)
     post, x = model.fit(xs, ys), NEW[1:2]
-    removed = variance_removed(post._conditional.mixture(torch.as_tensor(x), [0, 1, 2]), 3)[0]
+    removed = variance_removed(post.fitted.conditional.mixture(torch.as_tensor(x), [0, 1, 2]), 3)[0]
     for level in range(3):
         more_x = [np.vstack([a, x]) if i == level else a for i, a in enumerate(xs)]
         more_y = [np.append(a, 0.3) if i == level else a for i, a in enumerate(ys)]

@@ -135,7 +135,7 @@ def test_the_first_target_runs_repeat_the_best_cheap_run_and_span_the_rest():
 def test_a_search_whose_every_run_crashes_says_so():
     result = minimize(lambda x: 1 / 0, 4)
     assert not result.success
-    assert "Mend the simulator" in result.message
+    assert "Fix the simulator" in result.message
 
 
 def crash(x):

@@ -1,0 +1,54 @@
+"""What a runner is given, and what it gives back. Workers import this package: no torch here."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyromf.core.errors import InputError
+from pyromf.core.space import Point, is_number
+
+Simulator = Callable[[Point], Any]
+DIED = "The simulator's process died"
+
+
+class Job(NamedTuple):
+    """One trial to run: its id in the study, its fidelity's name, and its inputs by name."""
+
+    id: int
+    fidelity: str
+    x: Point
+
+
+class Outcome(NamedTuple):
+    """What a simulator returned, or else why it did not."""
+
+    result: Any
+    reason: str | None
+    seconds: float
+
+
+class RunFailed(RuntimeError):
+    """A command gave no result. The message is the trial's reason."""
+
+
+def timed_out(seconds: float | None) -> str:
+    return f"Timed out after {seconds:g} s"
+
+
+def check_timeout(timeout: float | None) -> None:
+    if not (timeout is None or (is_number(timeout) and timeout > 0)):
+        raise InputError(f"timeout is {timeout!r}. Give a number of seconds above 0, or None.")
+
+
+def unsendable(error: BaseException) -> InputError:
+    return InputError(
+        f"The workers could not run the simulator ({type(error).__name__}: {error}). Check that "
+        "they are up, that it can be pickled, and that they can import what it uses. Its trial "
+        "is still pending."
+    )
+
+
+def on_array(function: Callable[[np.ndarray], Any], x: Point) -> Any:
+    """Call a function that takes the inputs as a 1-D array."""
+    return function(np.array(list(x.values()), dtype=float))

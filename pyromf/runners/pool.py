@@ -1,0 +1,130 @@
+"""Run simulators in local worker processes, on loky."""
+
+import os
+import signal
+import threading
+import time
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from contextlib import suppress
+from queue import LifoQueue
+from typing import Any
+
+import psutil
+
+from pyromf.runners.command import Command, end_descendants
+from pyromf.runners.inline import call
+from pyromf.runners.job import DIED, Job, Outcome, Simulator, timed_out, unsendable
+from pyromf.runners.runner import Runner
+
+
+class Pool(Runner):
+    """Each worker is a pool of its own, so that ending one leaves the others at work."""
+
+    def __init__(self, workers: int, timeout: float | None) -> None:
+        self._workers = [_Worker(timeout) for _ in range(workers)]
+        self._threads = ThreadPoolExecutor(workers)
+        self._idle: LifoQueue[_Worker] = LifoQueue()
+        for worker in self._workers:
+            self._idle.put(worker)
+
+    def slots(self) -> int:
+        return len(self._workers)
+
+    def start(self, simulator: Simulator, job: Job) -> Future[Outcome]:
+        return self._threads.submit(self._run, simulator, job)
+
+    def _run(self, simulator: Simulator, job: Job) -> Outcome:
+        worker = self._idle.get()
+        try:
+            return worker.run(simulator, job)
+        finally:
+            self._idle.put(worker)
+
+    def close(self) -> None:
+        for worker in self._workers:
+            worker.stop(for_good=True)
+        self._threads.shutdown(cancel_futures=True)
+
+
+class _Worker:
+    """One process, started when needed and replaced when it dies or passes the time limit."""
+
+    def __init__(self, timeout: float | None) -> None:
+        self._timeout, self._lock, self._closed = timeout, threading.Lock(), False
+        self._pool: Any = None
+        self._process: psutil.Process | None = None
+
+    def _submit(self, *task: Any) -> Future[Any]:
+        from loky import ProcessPoolExecutor
+
+        with self._lock:
+            if self._closed:
+                raise BrokenExecutor
+            if self._pool is None:
+                self._pool = ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
+            return self._pool.submit(*task)
+
+    def _prepare(self, simulator: Simulator) -> None:
+        """Have a live process import the simulator, so that this is not on the trial's clock."""
+        try:
+            try:
+                pid = self._submit(_pid, simulator).result()
+            except BrokenExecutor:  # it may have died while idle
+                self.stop()
+                pid = self._submit(_pid, simulator).result()
+        except Exception as error:
+            raise unsendable(error) from error
+        self._process = psutil.Process(pid)
+
+    def run(self, simulator: Simulator, job: Job) -> Outcome:
+        self._prepare(simulator)
+        began, limit = time.perf_counter(), self._timeout
+        try:
+            future = self._submit(call, simulator, job, limit)
+            return future.result(None if isinstance(simulator, Command) else limit)
+        except TimeoutError:
+            reason = timed_out(limit)
+        except BrokenExecutor:
+            reason = DIED
+        seconds = time.perf_counter() - began
+        self.stop()
+        return Outcome(None, reason, seconds)
+
+    def stop(self, for_good: bool = False) -> None:
+        with self._lock:
+            self._closed |= for_good
+            if self._process is not None:
+                with suppress(psutil.Error):
+                    self._process.suspend()  # or it would report its command's end as a failure
+                end_descendants(self._process)
+                with suppress(psutil.Error):
+                    self._process.kill()
+            if self._pool is not None:
+                self._pool.shutdown(kill_workers=True)
+            self._pool = self._process = None
+
+
+def _pid(_: Simulator) -> int:
+    return os.getpid()
+
+
+def _serve(parent: int) -> None:
+    """Set a worker up to leave Ctrl-C to its parent, and never to leave a command behind."""
+
+    def end(*_: Any) -> None:
+        time.sleep(0.25)  # a parent that got the same signal then frees the trial, not fails it
+        end_descendants(psutil.Process())
+        os._exit(1)
+
+    def watch() -> None:
+        with suppress(psutil.Error):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.25)
+        end()
+
+    signal.signal(signal.SIGINT, lambda *_: None)
+    for number in signal.Signals:
+        if number.name in ("SIGTERM", "SIGHUP") and signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, end)
+    threading.Thread(target=watch, daemon=True).start()

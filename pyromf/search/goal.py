@@ -1,0 +1,53 @@
+"""What a search is after. It imports no torch, and works on arrays and tensors alike."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyromf.core.arrays import numbers
+from pyromf.core.errors import InputError, unknown
+from pyromf.search.arrays import Array, like
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Outputs in standard form: `sign * y[output] + shift` for each objective, then constraint."""
+
+    objectives: int
+    output: list[int]
+    sign: np.ndarray
+    shift: np.ndarray
+    reference: np.ndarray | None = (
+        None  # of the hypervolume, in standard form, if the user gave one
+    )
+
+    def with_reference(
+        self, point: Mapping[str, float] | Sequence[float] | None, names: Sequence[str]
+    ) -> "Goal":
+        """With a user's reference point, by the objectives' `names` or in their order."""
+        if point is None:
+            return self
+        values: Any = point
+        if hasattr(values, "keys") and any(isinstance(key, str) for key in values.keys()):  # noqa: SIM118
+            if extra := [key for key in values.keys() if key not in names]:  # noqa: SIM118
+                raise unknown("objective in reference_point,", extra[0], names)
+            values = [values.get(name) for name in names]
+        given = numbers(values, "reference_point").flatten()
+        if len(given) != len(names) or not np.isfinite(given).all():
+            raise InputError(f"reference_point needs one finite number for each of {list(names)}.")
+        return replace(self, reference=given * self.sign[: self.objectives])
+
+    @property
+    def worse(self) -> np.ndarray:
+        """(outputs,): 1 where large is bad, else -1. An objective's sense wins over its limit's."""
+        return self.sign[np.unique(self.output, return_index=True)[1]]
+
+    def standard(self, y: Array) -> Array:
+        """(..., outputs) as (..., objectives + constraints): less is better, and 0 the limit."""
+        return like(y, self.sign) * y[..., self.output] + like(y, self.shift)
+
+    def violation(self, y: Array) -> Array:
+        """The sum of the amounts by which each run misses its constraints."""
+        return self.standard(y)[..., self.objectives :].clip(min=0).sum(-1)
