@@ -70,7 +70,14 @@ class Continuous:
 
 @dataclass(frozen=True)
 class Log(Continuous):
-    """A positive input that spans decades. It is searched, and modelled, by its log10."""
+    """A positive input that spans decades. It is searched, and modelled, by its log10.
+
+    Args:
+        low, high: The bounds, above 0, in the input's own units.
+
+    Raises:
+        InputError: If the bounds are not finite, above 0 and in order.
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -86,7 +93,14 @@ class Log(Continuous):
 
 @dataclass(frozen=True)
 class Integer(Continuous):
-    """A whole number from low to high, both included."""
+    """A whole number from low to high, both included.
+
+    Args:
+        low, high: The least and the greatest value.
+
+    Raises:
+        InputError: If the bounds are not whole numbers in order.
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()

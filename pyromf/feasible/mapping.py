@@ -51,6 +51,21 @@ def map_feasible(
         model: By default `GP` for one source, `AR1` for two, and `LGMF` for more.
         initial, storage, seed: As for `Study`. Each simulator gets the initial runs.
         running: Those of `Study.run`: workers, executor, timeout and progress.
+
+    Returns:
+        The region, with its `.probability(x)`, `.failure_probability(...)` and `.plot()`.
+
+    Raises:
+        InputError: If the costs or the number of constraints do not match the functions, or the
+            budget cannot pay for the initial design.
+
+    Example:
+        >>> import pyromf as mf
+        >>> region = mf.map_feasible(
+        ...     lambda x: x[0] - 0.5, [(0, 1)], budget=5, seed=0, progress=False
+        ... )
+        >>> region.probability([[0.1], [0.9]]).round().tolist()
+        [1.0, 0.0]
     """
     inputs, groups = numbered(bounds), _groups(functions)
     count = len(groups) if constraints is None else whole("constraints", constraints)

@@ -50,6 +50,7 @@ class FeasibleRegion:
 
     @property
     def cost(self) -> float:
+        """What all the runs cost."""
         return self.study.cost
 
     @property
@@ -69,7 +70,17 @@ class FeasibleRegion:
         return self._fitted[1]
 
     def probability(self, x: Any) -> np.ndarray:
-        """(n,): the probability that every constraint holds at each point of x (n, inputs)."""
+        """The probability that every constraint holds.
+
+        Args:
+            x: (n, inputs): the points.
+
+        Returns:
+            (n,): the probability at each.
+
+        Raises:
+            InputError: If x has the wrong shape, or a `Log` input is not above 0.
+        """
         return probability_feasible(self.posteriors, self._encoded(x)).numpy()
 
     def failure_probability(
@@ -77,13 +88,20 @@ class FeasibleRegion:
     ) -> FailureProbability:
         """The probability that random inputs break a constraint.
 
-        The interval counts uncertainty about the boundary, by joint draws of the constraints, and the
-        error of the sample. Outside the bounds the model extrapolates, and the interval widens.
+        The interval counts uncertainty about the boundary, by joint draws of the constraints,
+        and the sample's error. Outside the bounds the model extrapolates, and the interval widens.
 
         Args:
             distributions: One from `scipy.stats` for each input, in order. They are independent.
             level: The posterior mass of the interval.
             samples: Of the inputs. To resolve a probability p, take at least 100 / p.
+            seed: Of the sample and the draws.
+
+        Returns:
+            The probability's `.mean`, and the interval's `.lower` and `.upper`.
+
+        Raises:
+            InputError: If there is not one valid distribution for each input.
         """
         level, names = check_level(level), list(self.study.problem.inputs)
         if isinstance(distributions, Mapping) and set(distributions) == set(names):
@@ -114,7 +132,19 @@ class FeasibleRegion:
         return FailureProbability(mean, min(lower, mean), max(upper, mean))
 
     def plot(self, along: Any = None, *, at: Any = None, ax: "Axes | None" = None) -> "Axes":
-        """The probability along one input or over two. See `plots.feasible_region`."""
+        """The probability along one input or over two. See `plots.feasible_region`.
+
+        Args:
+            along: One input or two, by name or index. By default, the first two.
+            at: Where the other inputs are held: a point, or a dict by name. By default, mid-range.
+            ax: The axes to draw on. By default, those of a new figure.
+
+        Returns:
+            The axes.
+
+        Raises:
+            InputError: If `along` is not one input or two different ones.
+        """
         from pyromf.plots.feasible import feasible_region
 
         return feasible_region(self, along, at=at, ax=ax)

@@ -45,7 +45,20 @@ def dominance(
     """Which cheap source holds where, with the costly runs.
 
     Along one input, each source's share is a band. Over two, the sources' colours are mixed in
-    their shares. Other inputs are held at `at`, or mid-range.
+    their shares.
+
+    Args:
+        post: A fit of a model that gives dominance, such as `LGMF`.
+        along: One input or two, by name or index. By default, the first two.
+        at: Where the other inputs are held: a point, or a dict by name. By default, mid-range.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `along` is not one input or two different ones, or the model gives no
+            dominance.
     """
     expect(post, "Posterior")
     ax = axes(ax)
@@ -73,7 +86,19 @@ def feasible_region(
 ) -> Axes:
     """The probability that every constraint holds, along one input or over two.
 
-    Every run is projected onto the picture. Other inputs are held at `at`, or mid-range.
+    Every run is projected onto the picture.
+
+    Args:
+        region: What `map_feasible` returned.
+        along: One input or two, by name or index. By default, the first two.
+        at: Where the other inputs are held: a point, or a dict by name. By default, mid-range.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If `along` is not one input or two different ones.
     """
     expect(region, "FeasibleRegion")
     ax, fits = axes(ax), region.posteriors

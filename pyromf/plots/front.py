@@ -34,9 +34,18 @@ def front(
     shows what more runs might attain.
 
     Args:
+        study: A study with several objectives.
         objectives: The two to show. With more, all the Pareto runs are marked, and the line and
             the band are for these two alone.
         posterior: For the band. By default, `study.fit()`.
+        band: Whether to draw the band, which takes a fit.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the study has one objective, or `objectives` is not two different ones.
     """
     expect(study, "Study")
     problem, trials = study.problem, study.trials
@@ -107,7 +116,19 @@ def _attained(values: Tensor, grid: Tensor) -> Tensor:
 
 
 def hypervolume(study: Study, *, label: str | None = None, ax: Axes | None = None) -> Axes:
-    """The hypervolume against cost. To compare studies, give them one `reference_point`."""
+    """The hypervolume against cost. To compare studies, give them one `reference_point`.
+
+    Args:
+        study: A study with several objectives.
+        label: The line's name in the legend.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the study has one objective.
+    """
     expect(study, "Study")
     volume, ax = study.hypervolume(), axes(ax)
     ax.step(volume.index, volume.to_numpy(), where="post", label=label and text(label))

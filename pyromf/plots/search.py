@@ -9,7 +9,18 @@ from pyromf.study.study import Study
 
 
 def progress(study: Study, *, ax: Axes | None = None) -> Axes:
-    """The target runs and the best feasible one against cost. Ticks mark the other runs."""
+    """The target runs and the best feasible one against cost. Ticks mark the other runs.
+
+    Args:
+        study: A study with one objective.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the study has several objectives.
+    """
     expect(study, "Study")
     problem = study.problem
     if len(problem.objectives) > 1:

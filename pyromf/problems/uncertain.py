@@ -68,8 +68,12 @@ class Korondi:
     TD is deterministic, TU has one uncertain parameter, and TMU has two objectives of two inputs
     and two uncertain parameters. The cases numbered 0 have no cheap code.
 
-    Attributes:
+    Args:
+        name: The case.
         seed: Of the cheap code's random errors. A call's error follows from it and the inputs.
+
+    Raises:
+        InputError: If there is no case of that name.
     """
 
     name: str
@@ -81,6 +85,7 @@ class Korondi:
 
     @property
     def inputs(self) -> list[str]:
+        """The names of the design's inputs, each from 0 to 1."""
         return ["x1", "x2"] if self.name.startswith("TMU") else ["x1"]
 
     @property
@@ -95,7 +100,17 @@ class Korondi:
         return cheap | {"costly": self._costly}
 
     def problem(self, samples: int = 10) -> "Problem":
-        """The problem, priced so that a design with its whole sample costs what the paper says."""
+        """The problem, priced so that a design with its whole sample costs what the paper says.
+
+        Args:
+            samples: The calls in each trial, where the case has uncertain parameters.
+
+        Returns:
+            The problem, to run with `simulators`.
+
+        Raises:
+            InputError: If there are too few samples to estimate the risk.
+        """
         from scipy.stats import norm
 
         from pyromf.study.problem import Problem
@@ -112,14 +127,35 @@ class Korondi:
         return Problem(dict.fromkeys(self.inputs, (0.0, 1.0)), objectives, None, costs, **settings)
 
     def exact(self, x: ArrayLike, u: ArrayLike = ()) -> np.ndarray:
-        """(..., objectives): the costly function. x and u broadcast against each other."""
+        """The costly function. x and u broadcast against each other.
+
+        Args:
+            x: (..., inputs): designs.
+            u: (..., uncertain): values of the uncertain parameters.
+
+        Returns:
+            (..., objectives).
+
+        Raises:
+            InputError: If the last axis of x or u has the wrong length.
+        """
         x, u = points(x, len(self.inputs)), np.asarray(u, dtype=float)
         if u.shape[-1:] != (len(self.uncertain),):
             raise InputError(f"u needs a value for each of {self.uncertain} on its last axis.")
         return self._objectives(x, probabilistic_term(x, u))
 
     def risk(self, x: ArrayLike) -> np.ndarray:
-        """(..., objectives): the true 0.95 superquantiles, by quadrature in polar coordinates."""
+        """The true 0.95 superquantiles, by quadrature in polar coordinates.
+
+        Args:
+            x: (inputs,) or (n, inputs): designs.
+
+        Returns:
+            (objectives,) or (n, objectives).
+
+        Raises:
+            InputError: If the last axis of x has the wrong length.
+        """
         x = points(x, len(self.inputs))
         tails = [_tail_mean(row) if self.uncertain else 0.0 for row in np.atleast_2d(x)]
         return self._objectives(x, np.reshape(tails, x.shape[:-1]))

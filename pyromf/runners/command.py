@@ -57,6 +57,18 @@ class Command:
         environment: Variables to set for it.
         folder: Where the trials' folders are made.
         here: What the paths of the program, the templates and `folder` are relative to.
+
+    Raises:
+        InputError: If the arguments are not a list, a pattern is not valid, a template cannot be
+            read, or a file would lie outside the trial's folder.
+
+    Example:
+        >>> import tempfile
+        >>> import pyromf as mf
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     arguments = ["{{python}}", "-c", "print({{span}} ** 2)"]
+        ...     mf.Command(arguments, ["area"], folder=folder)({"span": 3.0})
+        {'area': 9.0}
     """
 
     def __init__(
@@ -88,7 +100,17 @@ class Command:
         }
 
     def __call__(self, x: Point) -> dict[str, float]:
-        """Run it once outside any study, as to try it out."""
+        """Run it once outside any study, as to try it out.
+
+        Args:
+            x: The inputs, by name.
+
+        Returns:
+            The outputs, by name.
+
+        Raises:
+            RuntimeError: If the program fails, passes its time limit or gives no result.
+        """
         return self._run(x, None, None)
 
     def __repr__(self) -> str:

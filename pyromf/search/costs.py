@@ -21,6 +21,12 @@ def ei_per_cost(search: Search) -> tuple[Tensor, int] | None:
     Garland and others (2020, equation 32) score each fidelity against its own best run, which
     misleads when a source is anticorrelated. Here the improvement is the target's, and a run is
     credited with the share of the target's variance that it removes.
+
+    Args:
+        search: The state of the search.
+
+    Returns:
+        The point, (columns,), and the index of its fidelity; or None if no new point is left.
     """
     levels = list(search.levels)
     costs = [max(search.costs[level] / search.costs[-1], LEAST_COST) for level in levels]
@@ -56,6 +62,12 @@ def step_or_stop(search: Search) -> tuple[Tensor, int] | None:
 
     Fidelities run in order. The choice has the most improvement at the target for the cost that
     remains to get there (equation 33).
+
+    Args:
+        search: The state of the search.
+
+    Returns:
+        The point, (columns,), and the index of its fidelity; or None if no new point is left.
     """
     visited = search.visited
     if (step := search.maximise(search.score)) is None:
@@ -79,6 +91,12 @@ def every_fidelity(search: Search) -> tuple[Tensor, int] | None:
 
     The target goes first: a point that it has and a cheaper fidelity lacks is then unfinished,
     so the rule needs no memory, and a failed run wastes no others.
+
+    Args:
+        search: The state of the search.
+
+    Returns:
+        The point, (columns,), and the index of its fidelity; or None if no new point is left.
     """
     visited = search.visited
     begun = visited.tried[-1][~visited.among(visited.tried[-1], visited.failed[-1])]

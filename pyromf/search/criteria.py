@@ -50,7 +50,14 @@ def log_shortfall(mixture: Mixture, limit: Tensor | float) -> Tensor:
 
 
 def log_pof(p: Predictive) -> Tensor:
-    """The log probability of feasibility."""
+    """The log probability of feasibility.
+
+    Args:
+        p: The predictive at n points.
+
+    Returns:
+        (n,) scores. Higher is better.
+    """
     return log_mean_exp(log_below(p.constraints, 0.0))
 
 
@@ -62,19 +69,50 @@ def if_feasible(p: Predictive, log_gain: Tensor) -> Tensor:
 
 
 def log_ei(p: Predictive) -> Tensor:
-    """Log expected improvement (Jones, Schonlau and Welch, 1998); with constraints, EI x PoF."""
+    """Log expected improvement (Jones, Schonlau and Welch, 1998); with constraints, EI x PoF.
+
+    Args:
+        p: The predictive at n points.
+
+    Returns:
+        (n,) scores. Higher is better.
+
+    Raises:
+        InputError: If the problem has several objectives.
+    """
     if p.best is None:
         return log_pof(p)
     return if_feasible(p, log_shortfall(p.objectives, p.best)[..., 0])
 
 
 def log_pi(p: Predictive) -> Tensor:
-    """The log probability of a feasible improvement."""
+    """The log probability of a feasible improvement.
+
+    Args:
+        p: The predictive at n points.
+
+    Returns:
+        (n,) scores. Higher is better.
+
+    Raises:
+        InputError: If the problem has several objectives.
+    """
     return log_pof(p) if p.best is None else if_feasible(p, log_below(p.objectives, p.best))
 
 
 def confidence_bound(p: Predictive, width: float = 2.0) -> Tensor:
-    """The objective's optimistic bound, `width` std from its mean, where feasibility is likely."""
+    """The objective's optimistic bound, `width` std from its mean, where feasibility is likely.
+
+    Args:
+        p: The predictive at n points.
+        width: How many stds from the mean the bound lies.
+
+    Returns:
+        (n,) scores. Higher is better.
+
+    Raises:
+        InputError: If the problem has several objectives.
+    """
     if p.best is None:
         return log_pof(p)
     gain = (p.best - p.objectives.mean + width * p.objectives.std)[:, 0]
@@ -82,7 +120,17 @@ def confidence_bound(p: Predictive, width: float = 2.0) -> Tensor:
 
 
 def thompson(p: Predictive) -> Tensor:
-    """Ranks the candidates by one joint draw: feasible ones first, by their objective."""
+    """Ranks the candidates by one joint draw: feasible ones first, by their objective.
+
+    Args:
+        p: The predictive at n points.
+
+    Returns:
+        (n,) scores. Higher is better.
+
+    Raises:
+        InputError: If the problem has several objectives.
+    """
     p.require(several=False)
     draw = p.draw()
     violation = (draw[:, 1:].clamp(min=0) / p.constraints.std.detach().mean(0)).sum(-1)
@@ -94,6 +142,16 @@ def wb2s(p: Predictive, weight: float = 100.0) -> Tensor:
 
     At the best screened point, the EI term is `weight` times the objective's spread. The paper
     takes the size of the mean there, which would make the search depend on the origin of y.
+
+    Args:
+        p: The predictive at n points.
+        weight: How much EI counts beside the mean.
+
+    Returns:
+        (n,) scores. Higher is better.
+
+    Raises:
+        InputError: If the problem has several objectives.
     """
     if p.best is None:
         return log_pof(p)
@@ -115,9 +173,16 @@ def with_expected_violation(
     After Audet and others (2000). The limit is a steep, smooth penalty.
 
     Args:
+        criterion: Scores the objectives.
         threshold: The violation allowed, in each constraint's units. A search settles that far
             outside the limit, so the default shrinks as the model learns: it is 1% of the
             constraint's spread, or a quarter of the predictive std where that is less.
+
+    Returns:
+        A criterion, to pass as `acquisition=`.
+
+    Raises:
+        InputError: If a threshold is not above 0.
     """
     given = None if threshold is None else torch.as_tensor(numbers(threshold, "threshold"))
     if given is not None and not (given.ndim < 2 and given.numel() and (given > 0).all()):

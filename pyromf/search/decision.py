@@ -55,9 +55,13 @@ class Search:
 
     Attributes:
         posterior: Conditioned on pending and failed runs too.
+        goal: Puts outputs in standard form, where less is better and each limit is 0.
+        criterion: What `score` computes.
         costs: Of a run at each fidelity.
         levels: The fidelities that may be run now. The target is always among them.
         front: The objectives of the feasible target runs, in standard form.
+        visited: Where each fidelity has been run, and where it failed.
+        rng: The generator for any random choice, so that a search can be repeated.
     """
 
     posterior: Posterior
@@ -71,13 +75,30 @@ class Search:
 
     @property
     def target(self) -> int:
+        """The index of the target fidelity."""
         return len(self.costs) - 1
 
     def mixture(self, x: Tensor, levels: Sequence[int]) -> Mixture:
-        """The predictive of every output at each of `levels`, in the user's units and signs."""
+        """The predictive of every output at each of `levels`, in the user's units and signs.
+
+        Args:
+            x: (n, columns): the points.
+            levels: Indices of fidelities.
+
+        Returns:
+            A mixture whose channels are the outputs of each level in turn.
+        """
         return self.posterior.fitted.mixture(x, levels)
 
     def predictive(self, x: Tensor) -> Predictive:
+        """The predictive at the target fidelity, in standard form.
+
+        Args:
+            x: (n, columns): the points.
+
+        Returns:
+            What a criterion takes.
+        """
         goal = self.goal
         sign, shift = torch.as_tensor(goal.sign), torch.as_tensor(goal.shift)
         both = self.mixture(x, [self.target])[goal.output].affine(sign, shift)
@@ -95,11 +116,25 @@ class Search:
         )
 
     def score(self, x: Tensor) -> Tensor:
-        """The criterion at x."""
+        """The criterion at x.
+
+        Args:
+            x: (n, columns): the points.
+
+        Returns:
+            (n,) scores. Higher is better.
+        """
         return self.criterion(self.predictive(x))
 
     def maximise(self, score: Score) -> Tensor | None:
-        """The best point at which the target could be run; None if none is left."""
+        """The best point at which the target could be run.
+
+        Args:
+            score: Maps points (n, columns) to scores (n,). Its gradient is used, if it has one.
+
+        Returns:
+            The point, (columns,); or None if no new point is left.
+        """
         visited = self.visited
 
         def new(x: Tensor) -> Tensor:
@@ -111,7 +146,14 @@ class Search:
         return None
 
     def open_levels(self, x: Tensor) -> list[int]:
-        """The fidelities that may be run at the point x."""
+        """The fidelities that may be run at the point x.
+
+        Args:
+            x: (columns,): one point.
+
+        Returns:
+            Those of `levels` that would not repeat a run.
+        """
         return [level for level in self.levels if self.visited.new(x[None], level).item()]
 
     @cached_property

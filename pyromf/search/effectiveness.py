@@ -43,6 +43,12 @@ def expected_effectiveness(search: Search) -> tuple[Tensor, int] | None:
 
     The target competes on the same terms, with a DU and an MU of 1. So it is run, where EI is
     greatest, once no cheap source has as much left to give for its cost.
+
+    Args:
+        search: The state of the search.
+
+    Returns:
+        The point, (columns,), and the index of its fidelity; or None if no new point is left.
     """
 
     def worth(x: Tensor) -> Tensor:

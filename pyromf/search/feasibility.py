@@ -18,10 +18,16 @@ _UNSAFE = 1e12  # a point near a failed run ranks below every other
 
 
 def log_eff(constraints: Mixture) -> Tensor:
-    """(n, channels): log E[max(0, band - |g|)], the expected feasibility (equation 15).
+    """The log expected feasibility, log E[max(0, band - |g|)] (Beachy, 2020, equation 15).
 
     The band is twice the whole mixture's std. The tent max(0, band - |g|) is a second difference
     of ramps, and is even in g: with each mean made positive, all three lie in the accurate tail.
+
+    Args:
+        constraints: The mixture at n points, with each channel's limit at 0.
+
+    Returns:
+        (n, channels). It is highest where a point is likely to be on the boundary.
     """
     band = 2 * constraints.std
     folded = Mixture(constraints.means.abs(), constraints.covariances, constraints.noises)

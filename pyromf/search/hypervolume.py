@@ -53,6 +53,15 @@ def log_ehvi(p: Predictive) -> Tensor:
     """Log expected hypervolume improvement (Emmerich and others, 2006), times PoF.
 
     It is a closed form for each component, whose objectives it takes as independent.
+
+    Args:
+        p: The predictive at n points.
+
+    Returns:
+        (n,) scores. Higher is better.
+
+    Raises:
+        InputError: If the problem has one objective.
     """
     if (boxes := _boxes(p)) is None:
         return log_pof(p)
@@ -73,6 +82,16 @@ def log_ehvi_kde(p: Predictive, samples: int = 128) -> Tensor:
     The kernel is a diagonal Gaussian, so each sample has the independent closed form. Its
     variance is taken out of the component before sampling, where Silverman's rule would add it.
     That leaves no bias, however few the `samples`.
+
+    Args:
+        p: The predictive at n points.
+        samples: How many kernels the estimate has, shared among the components.
+
+    Returns:
+        (n,) scores. Higher is better.
+
+    Raises:
+        InputError: If the problem has one objective.
     """
     samples = whole("samples", samples)
     if (boxes := _boxes(p)) is None:
@@ -100,6 +119,16 @@ def alternating_ehvi(p: Predictive, correlated: bool = False) -> Tensor:
 
     Every fourth run also counts any of the front that is beyond the reference point. A model
     too gloomy about that part would otherwise never be tested there.
+
+    Args:
+        p: The predictive at n points.
+        correlated: Whether to use `log_ehvi_kde`, for a model whose outputs are correlated.
+
+    Returns:
+        (n,) scores. Higher is better.
+
+    Raises:
+        InputError: If the problem has one objective.
     """
     corner = p.reference if len(p.front) % 4 == 3 else None
     if corner is not None and (p.front[undominated(p.front)] > corner).any():
@@ -116,6 +145,16 @@ def hvi_lcb(p: Predictive, width: float = 2.0) -> Tensor:
 
     It is in units of the objectives' spreads, and times PoF. Where the bound improves nothing,
     the score is minus its distance from doing so, which gives the optimiser a gradient.
+
+    Args:
+        p: The predictive at n points.
+        width: How many stds from the mean the bound lies.
+
+    Returns:
+        (n,) scores. Higher is better.
+
+    Raises:
+        InputError: If the problem has one objective.
     """
     if (boxes := _boxes(p)) is None:
         return log_pof(p)

@@ -1,4 +1,4 @@
-"""Maximise a score over a box, a mixed space or a pool: screen many points, then ascend from a few."""
+"""Maximise a score over a box, a mixed space or a pool: screen many points, refine a few."""
 
 from collections.abc import Callable
 from functools import partial

@@ -40,7 +40,14 @@ class Predictive:
         return self.front[:, 0].min() if len(self.front) else None
 
     def require(self, *, several: bool) -> None:
-        """Refuse a problem that has the wrong number of objectives for the caller."""
+        """Refuse a problem that has the wrong number of objectives for the caller.
+
+        Args:
+            several: Whether the caller takes several objectives, or just one.
+
+        Raises:
+            InputError: If the problem has the other kind.
+        """
         if (count := self.front.shape[1]) > 1 and not several:
             raise InputError(f"It takes one objective, and the problem has {count}.")
         if count == 1 and several:

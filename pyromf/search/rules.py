@@ -30,6 +30,12 @@ def sevr(search: Search) -> tuple[Tensor, int] | None:
 
     That is the fidelity that removes most of the target's variance there for its cost (Korondi
     and others, 2020).
+
+    Args:
+        search: The state of the search.
+
+    Returns:
+        The point, (columns,), and the index of its fidelity; or None if no new point is left.
     """
     x = search.maximise(search.score)
     if x is None:

@@ -67,11 +67,29 @@ def minimize(
         budget: The most to spend, the initial design included.
         costs: Of a run of each function. One function alone costs 1. With several and no costs,
             each run costs the seconds that it takes, and the budget is in seconds.
+        objectives, constraints: How many of each a function returns.
         candidates: The only points that may be run, as rows.
         input_constraints: As for `Problem`: text such as "x0 + x1 <= 1", or functions of x.
-        workers, executor, timeout: As for `Study.run`.
-        settings: Those of `Study`: model, acquisition, fidelity_rule, initial,
+        workers, executor, timeout, progress: As for `Study.run`.
+        settings: Those of `Study`: model, acquisition, fidelity_rule, strategy, initial,
             reference_point, storage, seed.
+
+    Returns:
+        The best feasible run as `.x` and `.fun`, with `.cost`, `.success`, `.message`, `.history`
+        and `.study`.
+
+    Raises:
+        InputError: If an argument is not valid, the budget cannot pay for the initial design, or a
+            function returns the wrong number of values.
+        FitError: If the model cannot be fitted.
+
+    Example:
+        >>> import pyromf as mf
+        >>> result = mf.minimize(
+        ...     lambda x: (x[0] - 0.3) ** 2, [(0, 1)], budget=6, seed=0, progress=False
+        ... )
+        >>> result.fun < 0.01
+        True
     """
     functions = [functions] if callable(functions) else functions
     if not (isinstance(functions, Sequence) and functions and all(map(callable, functions))):

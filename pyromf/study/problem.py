@@ -45,6 +45,23 @@ class Problem:
             distribution. A trial then calls the simulator `samples` times, and pays for each.
         risk: What a trial then reports, for every output or by name: "mean" (the default), "std",
             "variance", ("quantile", level) or ("superquantile", level), of the tail that is worse.
+        samples: The calls in each trial. The default is 4 for each uncertain parameter, plus 2,
+            and at least 8.
+
+    Raises:
+        InputError: If a range, direction, limit, cost or candidate is not valid, or a name is
+            taken.
+
+    Example:
+        >>> import pyromf as mf
+        >>> problem = mf.Problem(
+        ...     inputs={"sweep": (0.0, 30.0), "ribs": mf.Integer(2, 12)},
+        ...     objectives={"drag": "min"},
+        ...     constraints={"lift": ">= 0.5"},
+        ...     fidelities={"coarse": 1, "fine": 20},
+        ... )
+        >>> problem.outputs, problem.target
+        (['drag', 'lift'], 'fine')
     """
 
     def __init__(

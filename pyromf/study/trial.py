@@ -13,6 +13,9 @@ class Trial:
     Attributes:
         id: Its number in the study, from 0.
         x: The inputs, by name.
+        fidelity: The name of the fidelity to run.
+        cost: What it cost or, while it is pending, what it is expected to.
+        state: "pending", "complete" or "failed".
         outputs: The outputs by name, once it is complete.
         reason: Why it failed, if it did.
         seconds: How long the simulator took, where `Study.run` ran it.
