@@ -9,7 +9,6 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from pyromf.core.errors import InputError
-from pyromf.engine.problem import Problem
 from pyromf.runners.choose import runner_for
 from pyromf.runners.command import Command, check_command
 from pyromf.runners.job import Job, Outcome, Simulator
@@ -17,6 +16,7 @@ from pyromf.runners.runner import Runner
 from pyromf.search.strategy import Stop
 from pyromf.study import costs, initial, results
 from pyromf.study.engine import Engine
+from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial, total
 
 _LOOK_AGAIN = 30.0  # seconds after which an idle slot looks for new workers and orphaned trials

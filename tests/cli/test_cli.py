@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from running import eventually
 from table_forms import COLUMNS, FORMS
-from waiting import eventually
 
 import pyromf as mf
 from pyromf.cli import main

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from waiting import PROBLEM, eventually, is_gone, planless
+from running import PROBLEM, eventually, is_gone, planless
 
 import pyromf as mf
 from pyromf.runners.command import Command

@@ -15,18 +15,11 @@ from pathlib import Path
 
 import loky
 import pytest
-from waiting import eventually, is_gone
+from running import eventually, is_gone, planless
 
 import pyromf as mf
 from pyromf.study import owners
 from pyromf.study.storage import Storage
-
-PROBLEM = mf.Problem({"x": (0.0, 1.0)}, {"y": "min"})
-
-
-def planless(runs, storage=None):
-    """A study whose every trial comes from the initial design, so that nothing is fitted."""
-    return mf.Study(PROBLEM, storage, initial=runs, seed=0)
 
 
 def states(study):
