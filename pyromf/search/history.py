@@ -46,8 +46,7 @@ class History:
     def only(self, levels: range) -> "History":
         """The history of some consecutive fidelities, renumbered from 0."""
         kept, part = np.isin(self.level, levels), slice(levels.start, levels.stop)
-        runs = {"x": self.x[kept], "y": self.y[kept], "state": self.state[kept]}
+        names, costs = self.fidelities[part], self.costs[part]
+        x, y, state = self.x[kept], self.y[kept], self.state[kept]
         level = self.level[kept] - levels.start
-        return replace(
-            self, fidelities=self.fidelities[part], costs=self.costs[part], level=level, **runs
-        )
+        return replace(self, fidelities=names, costs=costs, x=x, y=y, level=level, state=state)

@@ -144,7 +144,7 @@ class Engine:
         """The initial design's runs at each fidelity. They are settled by the first trial."""
         stored = self.storage.setting("initial")
         budget = None if self.problem.timed else budget
-        return stored or self._initial or initial.defaultsizes(self.problem, budget)
+        return stored or self._initial or initial.default_sizes(self.problem, budget)
 
     def _from_design(self, trials: list[Trial], budget: float | None) -> tuple[Point, int] | None:
         """The next run of the initial design, cheap ones first; None once it is done."""
