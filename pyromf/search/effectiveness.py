@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyromf.posterior.conditional import Dominance
 from pyromf.posterior.mixture import Mixture
 from pyromf.search.costs import best_run
 from pyromf.search.decision import Search
@@ -31,10 +32,9 @@ def log_worth(search: Search, x: Tensor, mixture: Mixture) -> Tensor:
     return (worth / x.new_tensor(costs)[:, None]).log().where(new[..., None], -torch.inf)
 
 
-def _dominance(conditional: Any, x: Tensor) -> Tensor:
+def _dominance(conditional: Dominance, x: Tensor) -> Tensor:
     """(n, fidelities): dominance under uncertainty, with 1 for the target."""
-    now = conditional.dominance(x).mean(0)
-    earlier = conditional.earlier_dominance(x) if hasattr(conditional, "earlier_dominance") else now
+    now, earlier = conditional.dominance(x).mean(0), conditional.earlier_dominance(x)
     return torch.nn.functional.pad((2 * now - earlier).clamp(1e-3, 1), (0, 1), value=1.0)
 
 

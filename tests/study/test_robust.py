@@ -142,8 +142,8 @@ def test_a_long_search_reuses_its_draws_on_the_new_runs():
     study = mf.Study(mf.Problem({"x": (0.0, 1.0)}, {"f": "min"}), seed=0)
     study.add([{"x": x, "f": (x - 0.3) ** 2} for x in np.linspace(0, 1, 165)])
     study.tell(study.ask(), 0.0)
-    before = study.engine.strategy.surrogate._last
+    before = mf.Posterior(study.engine.strategy.surrogate._last)
     study.ask()
-    after = study.engine.strategy.surrogate._last
+    after = mf.Posterior(study.engine.strategy.surrogate._last)
     assert (before.data.sizes, after.data.sizes) == ([165], [166])
     np.testing.assert_array_equal(before.draws["lengthscale"], after.draws["lengthscale"])
