@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyromf.posterior.conditional import Dominance
 from pyromf.posterior.mixture import Mixture
 from pyromf.search.costs import best_run
 from pyromf.search.decision import Search
@@ -22,8 +23,8 @@ def log_worth(search: Search, x: Tensor, mixture: Mixture) -> Tensor:
     parts = [variance_removed(mixture[k::outputs], len(levels)) for k in range(outputs)]
     removed = torch.stack(parts, -1).clamp(min=1e-12)
     worth = (removed / removed[:, -1:]).clamp(max=1)
-    if search.posterior.model._dominance:
-        conditional: Any = search.posterior._conditional
+    if search.posterior.model.capabilities.dominance:
+        conditional: Any = search.posterior.fitted.conditional
         each = [_dominance(part, x) for part in getattr(conditional, "parts", [conditional])]
         worth = worth * torch.stack(each, -1)[:, levels]
     costs = [max(search.costs[level], LEAST_COST * search.costs[-1]) for level in levels]
@@ -31,10 +32,9 @@ def log_worth(search: Search, x: Tensor, mixture: Mixture) -> Tensor:
     return (worth / x.new_tensor(costs)[:, None]).log().where(new[..., None], -torch.inf)
 
 
-def _dominance(conditional: Any, x: Tensor) -> Tensor:
+def _dominance(conditional: Dominance, x: Tensor) -> Tensor:
     """(n, fidelities): dominance under uncertainty, with 1 for the target."""
-    now = conditional.dominance(x).mean(0)
-    earlier = conditional.earlier_dominance(x) if hasattr(conditional, "earlier_dominance") else now
+    now, earlier = conditional.dominance(x).mean(0), conditional.earlier_dominance(x)
     return torch.nn.functional.pad((2 * now - earlier).clamp(1e-3, 1), (0, 1), value=1.0)
 
 
@@ -43,6 +43,12 @@ def expected_effectiveness(search: Search) -> tuple[Tensor, int] | None:
 
     The target competes on the same terms, with a DU and an MU of 1. So it is run, where EI is
     greatest, once no cheap source has as much left to give for its cost.
+
+    Args:
+        search: The state of the search.
+
+    Returns:
+        The point, (columns,), and the index of its fidelity; or None if no new point is left.
     """
 
     def worth(x: Tensor) -> Tensor:

@@ -14,11 +14,13 @@ from torch import Tensor
 from pyromf.core.errors import whole
 from pyromf.gp import gaussian
 from pyromf.posterior.mixture import Mixture, log_mean_exp
-from pyromf.search.boxes import Boxes, decompose, infer_reference, undominated
+from pyromf.search.boxes import Boxes, decompose
 from pyromf.search.criteria import if_feasible, log_excess, log_pof
+from pyromf.search.pareto import infer_reference, undominated
 from pyromf.search.predictive import Predictive
 
 _CHUNK = 250_000  # entries of the largest array at once
+_TRUST = 5  # divides the std, so that known gaps in the front outbid the model's tails
 
 
 def _boxes(p: Predictive) -> Boxes | None:
@@ -51,6 +53,15 @@ def log_ehvi(p: Predictive) -> Tensor:
     """Log expected hypervolume improvement (Emmerich and others, 2006), times PoF.
 
     It is a closed form for each component, whose objectives it takes as independent.
+
+    Args:
+        p: The predictive at n points.
+
+    Returns:
+        (n,) scores. Higher is better.
+
+    Raises:
+        InputError: If the problem has one objective.
     """
     if (boxes := _boxes(p)) is None:
         return log_pof(p)
@@ -71,6 +82,16 @@ def log_ehvi_kde(p: Predictive, samples: int = 128) -> Tensor:
     The kernel is a diagonal Gaussian, so each sample has the independent closed form. Its
     variance is taken out of the component before sampling, where Silverman's rule would add it.
     That leaves no bias, however few the `samples`.
+
+    Args:
+        p: The predictive at n points.
+        samples: How many kernels the estimate has, shared among the components.
+
+    Returns:
+        (n,) scores. Higher is better.
+
+    Raises:
+        InputError: If the problem has one objective.
     """
     samples = whole("samples", samples)
     if (boxes := _boxes(p)) is None:
@@ -98,13 +119,23 @@ def alternating_ehvi(p: Predictive, correlated: bool = False) -> Tensor:
 
     Every fourth run also counts any of the front that is beyond the reference point. A model
     too gloomy about that part would otherwise never be tested there.
+
+    Args:
+        p: The predictive at n points.
+        correlated: Whether to use `log_ehvi_kde`, for a model whose outputs are correlated.
+
+    Returns:
+        (n,) scores. Higher is better.
+
+    Raises:
+        InputError: If the problem has one objective.
     """
     corner = p.reference if len(p.front) % 4 == 3 else None
     if corner is not None and (p.front[undominated(p.front)] > corner).any():
         p = replace(p, reference=corner.maximum(infer_reference(p.front, p.scale[: len(corner)])))
     if len(p.front) % 2:
         wide = p.objectives
-        narrow = Mixture(wide.mean[None], wide.covariance[None] / 25, wide.noise[None])
+        narrow = Mixture(wide.mean[None], wide.covariance[None] / _TRUST**2, wide.noise[None])
         p = replace(p, objectives=narrow)
     return (log_ehvi_kde if correlated else log_ehvi)(p)
 
@@ -113,7 +144,17 @@ def hvi_lcb(p: Predictive, width: float = 2.0) -> Tensor:
     """The hypervolume improvement of the mean less `width` stds (Korondi and others, 2020).
 
     It is in units of the objectives' spreads, and times PoF. Where the bound improves nothing,
-    the score is minus its distance from doing so, which gives the optimiser a slope.
+    the score is minus its distance from doing so, which gives the optimiser a gradient.
+
+    Args:
+        p: The predictive at n points.
+        width: How many stds from the mean the bound lies.
+
+    Returns:
+        (n,) scores. Higher is better.
+
+    Raises:
+        InputError: If the problem has one objective.
     """
     if (boxes := _boxes(p)) is None:
         return log_pof(p)
