@@ -93,6 +93,8 @@ def members(cls):
     """Each public method and property, with the class that defines it."""
     for name in dir(cls):
         owner = next(base for base in cls.__mro__ if name in vars(base))
+        if owner is pyromf.Data and name != "read":  # the rest serve the models
+            continue
         if ours(owner) and (name == "__call__" or not name.startswith("_")):
             yield owner, name, getattr(owner, name)
 

@@ -229,7 +229,7 @@ class Model:
         every = declared(self, _data(x, y))
         return pd.DataFrame([each.describe() for each in every], [each.name for each in every])
 
-    def prepare(self, data: Data) -> "Model":
+    def prepare_for(self, data: Data) -> "Model":
         """Check the data and the priors, before a fit.
 
         Args:

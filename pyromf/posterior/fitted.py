@@ -115,7 +115,7 @@ def fit(
     start: WarmStart | None = None,
 ) -> Fitted:
     """Infer the posterior. `start` is the `inference.warm_start` of an earlier, similar fit."""
-    model, began = model.prepare(data), time.perf_counter()
+    model, began = model.prepare_for(data), time.perf_counter()
 
     def infer(part: Data, output: str | None) -> Inference:
         return model.infer(part, settings, start if output is None else start_of(start, output))
@@ -130,7 +130,7 @@ def fit(
 
 def prior(model: Fittable, data: Data, draws: int, seed: int | None) -> Fitted:
     """Draws of the prior, conditioned on no runs."""
-    model = model.prepare(data)
+    model = model.prepare_for(data)
 
     @torch.no_grad()
     def draw(part: Data, _: str | None) -> Inference:

@@ -49,7 +49,7 @@ class Fittable(Protocol):
     def declare(self, data: Data) -> Sequence[Parameter]:
         """The named parameters, with the labels of their axes."""
 
-    def prepare(self, data: Data) -> "Fittable":
+    def prepare_for(self, data: Data) -> "Fittable":
         """The model to fit to `data`, which is mostly itself. It refuses data it cannot take."""
 
     def infer(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:

@@ -122,7 +122,7 @@ def check_model(model: Any, history: History) -> None:
     low, high = torch.as_tensor(history.domain.space.bounds.T)
     x = torch.stack([low, (low + high) / 2, high])
     y = torch.arange(3.0)[:, None].expand(-1, len(history.outputs))
-    model.prepare(_named(history, [x] * len(history.fidelities), [y] * len(history.fidelities)))
+    model.prepare_for(_named(history, [x] * len(history.fidelities), [y] * len(history.fidelities)))
 
 
 def by_level(history: History, state: str) -> list[Tensor]:

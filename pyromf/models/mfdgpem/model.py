@@ -132,11 +132,11 @@ class MFDGPEM(MFDGP):
             )
         return [nominal(each, data, t) for t, each in enumerate(self.mappings or [None] * count, 1)]
 
-    def prepare(self, data: Data) -> Model:
+    def prepare_for(self, data: Data) -> Model:
         """With each table of values tied to its points, so that it outlives a change of runs."""
         tables = [each.given for each in self._nominal(data)]
         bound = self if self.mappings is None else dataclasses.replace(self, mappings=tables)
-        return MFDGP.prepare(bound, data)
+        return MFDGP.prepare_for(bound, data)
 
 
 def _name(parameter: str, data: Data, t: int) -> str:
