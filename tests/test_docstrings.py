@@ -8,6 +8,7 @@ import pkgutil
 import re
 from collections import defaultdict
 from functools import cached_property
+from pathlib import Path
 
 import pytest
 
@@ -25,9 +26,13 @@ RESULTS = {
     "FailureProbability",
     "FeasibleRegion",
     "LeaveOneOut",
+    "Posterior",
     "Prediction",
     "Result",
 }
+# Users build these, and call only the members that the reference names.
+INTERNAL = {"Data", "Fidelity", "Fixed", "Integer", "Log", "Ordered", "Parameter", "Problem"}
+REFERENCE = (Path(__file__).parents[1] / "docs/api.md").read_text()
 
 
 def ours(thing):
@@ -93,7 +98,7 @@ def members(cls):
     """Each public method and property, with the class that defines it."""
     for name in dir(cls):
         owner = next(base for base in cls.__mro__ if name in vars(base))
-        if owner is pyromf.Data and name != "read":  # the rest serve the models
+        if cls.__name__ in INTERNAL and f"{cls.__name__}.{name}" not in REFERENCE:
             continue
         if ours(owner) and (name == "__call__" or not name.startswith("_")):
             yield owner, name, getattr(owner, name)
@@ -111,7 +116,8 @@ def misses_by_module():
             if isinstance(member, property | cached_property):
                 misses = [] if doc else ["no docstring"]
             elif inspect.isfunction(member) or inspect.ismethod(member):
-                misses = function_misses(member, doc)
+                docs = [getattr(base, name).__doc__ for base in owner.__mro__ if name in vars(base)]
+                misses = min((function_misses(member, each) for each in docs), key=len)
             else:
                 continue
             found[owner.__module__][f"{owner.__name__}.{name}"] = misses

@@ -30,7 +30,12 @@ _JOINT_POINTS, _JOINT_DRAWS = (
 
 
 class FailureProbability(NamedTuple):
-    """The posterior mean of the probability that some constraint fails, and a credible interval."""
+    """The probability that some constraint fails.
+
+    Attributes:
+        mean: Its posterior mean.
+        lower, upper: A credible interval.
+    """
 
     mean: float
     lower: float

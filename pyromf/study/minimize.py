@@ -29,6 +29,7 @@ class Result:
             `success` is false, and `message` says why. With several objectives, they are the
             Pareto set and front, with a row for each run on it, and none if none is feasible.
         cost: What was spent, the initial design included.
+        success, message: Whether a feasible run was found, and how the search ended.
         history: A row for each run.
         study: The study, to plot, fit or run further.
     """
