@@ -106,10 +106,10 @@ def test_a_model_that_fails_is_left_out(monkeypatch):
     def fail(*_):
         raise mf.FitError("diverged")
 
-    monkeypatch.setattr(mf.DGP, "_infer", fail)
+    monkeypatch.setattr(mf.DGP, "infer", fail)
     post = mf.fit(*runs([wave], [12]), **QUIET)
     assert set(weights(post)) == {"GP", "Matern"}
-    monkeypatch.setattr(mf.GP, "_infer", fail)
+    monkeypatch.setattr(mf.GP, "infer", fail)
     with pytest.raises(mf.FitError, match="diverged"):
         mf.fit(*runs([wave], [12]))
 

@@ -86,10 +86,10 @@ def test_leaving_out_is_solving_without_the_run():
     np.testing.assert_allclose(quick, slow, rtol=1e-8)
 
 
-def test_the_second_stage_mends_a_factor_through_zero():
+def test_the_second_stage_corrects_a_factor_through_zero():
     stage = galerkin(ridge=1e6, second_ridge=1e-6)
     sources = torch.linspace(-2, 2, 9, dtype=torch.float64)[:, None]  # one is exactly zero
-    stage = replace(stage, sources=sources, doubts=stage.doubts[:, :1], y=1.5 * sources[:, 0])
+    stage = replace(stage, sources=sources, variances=stage.variances[:, :1], y=1.5 * sources[:, 0])
     first, both = stage._consolidate(stage.x, False), stage(stage.x)
     assert (both(sources) - stage.y).norm() < 0.01 * (first(sources) - stage.y).norm()
 
