@@ -1,10 +1,12 @@
 # The public names. Each is imported when it is first used.
 from . import acquisition as acquisition
 from . import designs as designs
+from . import kernels as kernels
 from . import plots as plots
 from . import problems as problems
 from . import risk as risk
 from .core.data import Data as Data
+from .core.errors import ExtrapolationWarning as ExtrapolationWarning
 from .core.errors import FitError as FitError
 from .core.errors import InferenceWarning as InferenceWarning
 from .core.errors import InputError as InputError

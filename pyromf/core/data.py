@@ -70,6 +70,8 @@ class Data:
     center: Tensor
     scale: Tensor
     siblings: tuple[str, ...] = ()  # all the outputs, where this one was split from them
+    latent: bool = False  # whether this is a model's view of the runs, in its own units
+    student: bool = False  # whether the noise is a Student t in that view
     device = torch.device("cpu")  # where covariances of these runs are factorised
 
     def __init__(
@@ -184,6 +186,12 @@ class Data:
         if fidelity not in self.fidelities:
             raise unknown("fidelity", fidelity, self.fidelities)
         return self.fidelities.index(str(fidelity))
+
+    def describe_run(self, row: int) -> str:
+        """A stacked row, as its user counts it."""
+        level = int(self.level[row])
+        where = f" of fidelity {self.fidelities[level]!r}" if len(self.xs) > 1 else ""
+        return f"row {row - sum(self.sizes[:level])}{where} (counted from 0)"
 
     def points(self, x: Any, level: int = -1) -> Tensor:
         """`x` as checked points in the inputs of one fidelity."""

@@ -3,6 +3,7 @@
 import difflib
 import importlib
 from collections.abc import Iterable
+from dataclasses import dataclass
 from numbers import Integral
 from types import ModuleType
 from typing import Any
@@ -16,12 +17,29 @@ class MissingCodeError(InputError):
     """A loaded fit needs a function of the user's, which files do not hold."""
 
 
+@dataclass(frozen=True)
+class MissingCode:
+    """Stands where a loaded model had a function or distribution that a file cannot hold."""
+
+    name: str
+
+    def __call__(self, *_: Any) -> Any:
+        raise MissingCodeError(
+            f"This fit needs your own {self.name}, which a file cannot hold. Build the model "
+            "again as you fitted it, and pass it: load(path, model=model)."
+        )
+
+
 class FitError(RuntimeError):
     """Inference found no usable posterior."""
 
 
 class InferenceWarning(UserWarning):
     """A fit finished, but its draws should not be trusted. See `post.diagnostics.problems`."""
+
+
+class ExtrapolationWarning(UserWarning):
+    """A prediction was asked for far outside the runs, where it is little more than the prior."""
 
 
 def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:

@@ -130,7 +130,7 @@ class FeasibleRegion:
             draws = fit.fitted.sample(
                 x[rows], len(fit.data.fidelities) - 1, _JOINT_DRAWS, generator
             )
-            broken |= (draws > 0).any(-1).numpy()
+            broken |= (fit.fitted.observation.inverse(draws) > 0).any(-1).numpy()
         shares = (mean + (broken - fails[rows]) @ weights).clip(0, 1)
         shares = rng.beta(samples * shares + 0.5, samples * (1 - shares) + 0.5)
         lower, upper = np.quantile(shares, [(1 - level) / 2, (1 + level) / 2]).tolist()

@@ -26,6 +26,10 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
 
 
+def log_normal_density(y: Tensor, mean: Tensor | float, variance: Tensor) -> Tensor:
+    return -0.5 * ((y - mean).square() / variance + (2 * math.pi * variance).log())
+
+
 def with_noise(covariance: Tensor, variance: Tensor | float) -> Tensor:
     """`covariance` (..., n, n) plus noise on its diagonal, at least `JITTER` of it."""
     return covariance + torch.diag_embed((JITTER * diagonal(covariance)).clamp(min=variance))
@@ -114,16 +118,24 @@ class _LogDensity(torch.autograd.Function):
 
 
 class MultivariateNormal(TorchDistribution):
-    """A multivariate normal that factorises only when asked, with a hand-written gradient."""
+    """A multivariate normal that factorises only when asked, with a hand-written gradient.
+
+    Where it stands for Student t noise, `sites` says how, and corrects the density of the runs.
+    """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.real_vector
     has_rsample = True
 
     def __init__(
-        self, loc: Tensor, covariance_matrix: Tensor, device: torch.device | None = None
+        self,
+        loc: Tensor,
+        covariance_matrix: Tensor,
+        device: torch.device | None = None,
+        sites: Any = None,
     ) -> None:
         self.loc, self.covariance_matrix, self.device = loc, covariance_matrix, device
+        self.sites = sites
         shape = torch.Size(np.broadcast_shapes(loc.shape, covariance_matrix.shape[:-1]))
         super().__init__(shape[:-1], shape[-1:], validate_args=False)
 
@@ -133,11 +145,12 @@ class MultivariateNormal(TorchDistribution):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "MultivariateNormal":
         loc = self.loc.expand(*batch_shape, *self.event_shape)
-        return MultivariateNormal(loc, self.covariance_matrix, self.device)
+        return MultivariateNormal(loc, self.covariance_matrix, self.device, self.sites)
 
     def log_prob(self, value: Tensor) -> Tensor:
         residual, covariance = value - self.loc, self.covariance_matrix
-        return _LogDensity.apply(residual.to(self.device), covariance.to(self.device)).cpu()
+        total = _LogDensity.apply(residual.to(self.device), covariance.to(self.device)).cpu()
+        return total if self.sites is None else total + self.sites.correction.sum(-1)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         noise = torch.randn(self.shape(torch.Size(sample_shape)), dtype=self.loc.dtype)

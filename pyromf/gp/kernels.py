@@ -1,103 +1,119 @@
-"""Stationary kernels with a lengthscale for each input, and their sums and products."""
+"""Kernels as objects: each declares its parameters, and they add and multiply."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import reduce
-from operator import add, mul
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import pyro
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyromf.core.errors import unknown
+from pyromf.core.errors import InputError, MissingCode
+from pyromf.core.space import is_number
+from pyromf.gp.correlations import correlation, squared_distance
 from pyromf.gp.priors import Parameter, log_normal
 
-POWER_EXPONENTIAL = "power_exponential"
-NAMES = ("squared_exponential", "matern12", "matern32", "matern52", POWER_EXPONENTIAL)
-_SHORT = {"se": "squared_exponential", "rbf": "squared_exponential", "matern": "matern52"}
-_FEW_INPUTS = 10
+_FEW_INPUTS = 10  # with more, the lengthscales share a factor
 _LENGTH_SPREAD = 1.5  # the prior std of a log lengthscale
-_LOG2_E = math.log2(math.e)
-_STRETCH = {"squared_exponential": -_LOG2_E / 2, "matern12": 1.0, "matern32": 3.0, "matern52": 5.0}
 
 
-def _profile(name: str, squared: Tensor, derivative: bool) -> tuple[Tensor, Tensor | None]:
-    """A Matern correlation and its derivative, from 2 nu times the squared scaled distance."""
-    squared = squared.clamp(min=1e-30)
-    r = squared * squared.rsqrt()  # up to three times quicker than sqrt, as exp2 is than exp
-    decay = torch.exp2(r * -_LOG2_E)
-    if name == "matern12":
-        return decay, decay / (-2 * r) if derivative else None
-    once = torch.addcmul(decay, decay, r)
-    if name == "matern32":
-        return once, decay / -2 if derivative else None
-    return torch.addcmul(once, decay, squared, value=1 / 3), once / -6 if derivative else None
+class Box(NamedTuple):
+    """The inputs that a kernel acts on.
 
+    Attributes:
+        inputs: Their names.
+        low, span: (inputs,): where each one's range starts, and its length.
+    """
 
-class _Matern(torch.autograd.Function):
-    """`_profile`, with its derivative in closed form: quicker, and finite at distance 0."""
-
-    @staticmethod
-    def forward(ctx: Any, name: str, squared: Tensor) -> Tensor:
-        value, derivative = _profile(name, squared, ctx.needs_input_grad[1])
-        ctx.name = name
-        ctx.save_for_backward(squared, derivative)
-        return value
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[None, Tensor]:
-        squared, derivative = ctx.saved_tensors
-        if torch.is_grad_enabled():  # a second derivative is wanted
-            derivative = _profile(ctx.name, squared, True)[1]
-        return None, upstream * derivative
-
-
-def _squared_distance(a: Tensor, b: Tensor, lengthscale: Tensor, stretch: float) -> Tensor:
-    """stretch * sum_i ((a_i - b_i) / lengthscale_i)^2, as (..., len(a), len(b))."""
-    if a.ndim == b.ndim == 2 and a.shape[1] <= 24:
-        # All draws share the points, so one product serves them all, and nothing cancels.
-        gaps = (a.mT[:, :, None] - b.mT[:, None, :]).square().flatten(1)
-        total = (stretch * lengthscale.pow(-2)) @ gaps
-        return total.reshape(*total.shape[:-1], len(a), len(b))
-    origin = b.detach()[..., :1, :] if b.shape[-2] else 0.0
-    a, b = (a - origin) / lengthscale[..., None, :], (b - origin) / lengthscale[..., None, :]
-    norms = a.square().sum(-1)[..., :, None] + b.square().sum(-1)[..., None, :]
-    return stretch * (norms - (2 * a) @ b.mT)
-
-
-def correlation(
-    name: str, a: Tensor, b: Tensor, lengthscale: Tensor, power: Tensor | None = None
-) -> Tensor:
-    """(..., n, m) correlations of a (..., n, d) with b (..., m, d); lengthscale is (..., d)."""
-    if power is not None:
-        gaps = (a[..., :, None, :] - b[..., None, :, :]).abs() / lengthscale[..., None, None, :]
-        return torch.exp(-gaps.clamp(min=1e-100).pow(power[..., None, None, None]).sum(-1))
-    squared = _squared_distance(a, b, lengthscale, _STRETCH[name])
-    if name == "squared_exponential":
-        return squared.clamp(min=-144.0).exp2()  # past this, subnormal numbers slow everything
-    return _Matern.apply(name, squared)
+    inputs: Sequence[str]
+    low: Tensor
+    span: Tensor
 
 
 @dataclass(frozen=True)
-class Covariance:
-    """A kernel at given parameter values: for each term, its variance and its factors."""
+class Kernel:
+    """A covariance of size about 1. The model multiplies each term of a sum by its `amplitude`.
 
-    terms: list[tuple[Tensor, list[tuple[str, Tensor, Tensor | None]]]]
+    To write your own, subclass it and define `__call__`. Define `declare` too, unless it has just
+    a lengthscale for each input.
 
-    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
-        products = (
-            reduce(mul, (correlation(name, a, b, *rest) for name, *rest in factors))  # type: ignore[arg-type]
-            * variance[..., None, None]
-            for variance, factors in self.terms
+    Args:
+        inputs: The names or indices of the inputs that it acts on. By default, all.
+
+    Example:
+        >>> import pyromf as mf
+        >>> class Cauchy(mf.kernels.Kernel):
+        ...     def __call__(self, a, b, theta):
+        ...         gaps = (a[:, None] - b) / theta["lengthscale"]
+        ...         return 1 / (1 + gaps.square().sum(-1))
+        >>> model = mf.GP(kernel=Cauchy() + mf.kernels.Linear())
+        >>> post = model.fit([0.0, 0.3, 0.6, 1.0], [0.0, 0.9, 1.8, 3.0], seed=0)
+        >>> post.predict([0.5]).mean.round(1)
+        array([1.5])
+    """
+
+    _: KW_ONLY
+    inputs: Sequence[str | int] | None = None
+
+    broadcasts: ClassVar[bool] = False  # its arguments may have leading axes; if not, it is mapped
+    stationary: ClassVar[bool] = False  # its variance is 1 everywhere
+
+    def __post_init__(self) -> None:
+        if self.inputs is not None:
+            many = not isinstance(self.inputs, str | int)
+            object.__setattr__(self, "inputs", tuple(self.inputs) if many else (self.inputs,))
+            if not 0 < len(self.inputs) == len(set(self.inputs)):
+                raise InputError(f"A kernel has inputs={list(self.inputs)}. Name each one once.")
+
+    def declare(self, box: Box) -> Sequence[Parameter]:
+        """Name the kernel's parameters, which `priors=` can then reach.
+
+        Args:
+            box: The kernel's inputs and their ranges, to size the default priors.
+
+        Returns:
+            Each parameter. By default, a `lengthscale` for each input.
+        """
+        return [lengthscale(box)]
+
+    def __call__(self, a: Tensor, b: Tensor, theta: Mapping[str, Tensor]) -> Tensor:
+        """The covariance at one draw of the parameters, in torch.
+
+        Args:
+            a, b: Points (n, inputs) and (m, inputs), with the kernel's own inputs alone.
+            theta: The value of each declared parameter.
+
+        Returns:
+            (n, m).
+        """
+        raise InputError(f"{type(self).__name__} must define __call__(self, a, b, theta).")
+
+    def __add__(self, other: Any) -> "Sum":
+        return Sum([*terms_of(self), *terms_of(other)])
+
+    def __mul__(self, other: Any) -> "Sum":
+        return Sum([[*a, *b] for a in terms_of(self) for b in terms_of(other)])
+
+
+@dataclass(frozen=True, repr=False)
+class Sum(Kernel):
+    """A sum of products of kernels. Each factor of each term has its own parameters."""
+
+    terms: Sequence[Sequence[Kernel]]
+
+    def __repr__(self) -> str:
+        return " + ".join(" * ".join(map(repr, term)) for term in self.terms)
+
+
+def terms_of(kernel: Any) -> Sequence[Sequence[Kernel]]:
+    if not isinstance(kernel, Kernel | MissingCode):
+        raise InputError(
+            f"{kernel!r} is not a kernel. Pass one such as pyromf.kernels.Matern52(); its size is "
+            'the parameter "amplitude".'
         )
-        return reduce(add, products)
-
-    @property
-    def variance(self) -> Tensor:
-        return reduce(add, (variance for variance, _ in self.terms))
+    return kernel.terms if isinstance(kernel, Sum) else [[kernel]]  # type: ignore[list-item]
 
 
 @dataclass(frozen=True)
@@ -109,79 +125,141 @@ class SharedShrinkage:
     """
 
     median: Tensor
+    name: str = "lengthscale"
 
     def __call__(self, shape: tuple[int, ...]) -> Tensor:
         standard = dist.Normal(self.median.new_zeros(()), 1.0)
-        shared = pyro.sample("_lengthscale_shared", standard.expand((*shape[:-1], 1)).to_event())
-        own = pyro.sample("_lengthscale_own", standard.expand(shape).to_event())
+        shared = pyro.sample(f"_{self.name}_shared", standard.expand((*shape[:-1], 1)).to_event())
+        own = pyro.sample(f"_{self.name}_own", standard.expand(shape).to_event())
         return self.median * torch.exp(_LENGTH_SPREAD * (shared + own))
 
     def __repr__(self) -> str:
         return "log-normal, times a log-normal factor that the inputs share"
 
 
-class Kernel:
-    """A sum of products of named kernels, such as "matern52 + squared_exponential * matern12"."""
+def lengthscale(box: Box, dims: Mapping[str, Sequence[str]] = {}) -> Parameter:
+    """About half the box's diagonal for each input, give or take a factor of four."""
+    median, many = 0.5 * math.sqrt(len(box.inputs)) * box.span, len(box.inputs) > _FEW_INPUTS
+    prior = SharedShrinkage(median) if many else log_normal(median, _LENGTH_SPREAD)
+    meaning, axes = "distance over which the function changes", {**dims, "input": box.inputs}
+    return Parameter("lengthscale", prior, meaning, "x", axes, dist.constraints.positive)
 
-    def __init__(self, formula: str) -> None:
-        self.terms = [
-            [_SHORT.get(name.strip(), name.strip()) for name in term.split("*")]
-            for term in str(formula).split("+")
+
+class Named(Kernel):
+    """A kernel that also has a name, for formulas such as "matern52 + matern12"."""
+
+    name: ClassVar[str]
+    broadcasts = stationary = True
+
+    def __call__(self, a: Tensor, b: Tensor, theta: Mapping[str, Tensor]) -> Tensor:
+        return correlation(self.name, a, b, theta["lengthscale"], theta.get("power"))
+
+
+class SquaredExponential(Named):
+    """exp(-r^2 / 2), for r the distance in lengthscales: a function that is smooth throughout."""
+
+    name = "squared_exponential"
+
+
+class Matern52(Named):
+    """A function that can be differentiated twice."""
+
+    name = "matern52"
+
+
+class Matern32(Named):
+    """A function that can be differentiated once."""
+
+    name = "matern32"
+
+
+class Matern12(Named):
+    """exp(-r): a function that is continuous, and rough at every scale."""
+
+    name = "matern12"
+
+
+class PowerExponential(Named):
+    """exp(-sum_i r_i^power), where `power` is learned between 1 (rough) and 2 (smooth)."""
+
+    name = "power_exponential"
+
+    def declare(self, box: Box) -> Sequence[Parameter]:
+        meaning = "exponent of the kernel: 1 is rough, 2 is smooth"
+        support = dist.constraints.interval(0.0, 2.0)
+        return [lengthscale(box), Parameter("power", dist.Uniform(1, 2), meaning, support=support)]
+
+
+class RationalQuadratic(Kernel):
+    """(1 + r^2 / (2 alpha))^-alpha: smooth, with detail at more scales the smaller `alpha` is."""
+
+    broadcasts = stationary = True
+
+    def declare(self, box: Box) -> Sequence[Parameter]:
+        meaning = "large for one scale of detail, small for many"
+        return [lengthscale(box), Parameter("alpha", log_normal(1.0, 1.5), meaning)]
+
+    def __call__(self, a: Tensor, b: Tensor, theta: Mapping[str, Tensor]) -> Tensor:
+        half = squared_distance(a, b, theta["lengthscale"], 0.5).clamp(min=0)
+        alpha = theta["alpha"][..., None, None]
+        return torch.exp(-alpha * torch.log1p(half / alpha))
+
+
+@dataclass(frozen=True)
+class Periodic(Kernel):
+    """exp(-2 sum_i (sin(pi gap_i / period_i) / smoothness_i)^2), of MacKay (1998).
+
+    Args:
+        period: A number, or one for each of the kernel's inputs. By default it is learned, which
+            needs runs over several periods.
+
+    Raises:
+        InputError: If a period is not a number above 0.
+    """
+
+    period: float | Sequence[float] | None = None
+
+    broadcasts = stationary = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        periods: Any = self.period if hasattr(self.period, "__len__") else [self.period]
+        if self.period is not None and not all(is_number(each) and each > 0 for each in periods):
+            raise InputError(f"period is {self.period!r}. Give a number above 0, or None.")
+
+    def declare(self, box: Box) -> Sequence[Parameter]:
+        period = log_normal(box.span / 3, 0.7) if self.period is None else self.period
+        dims, positive = {"input": box.inputs}, dist.constraints.positive
+        meaning = "angle, in radians of the cycle, over which the function changes"
+        return [
+            Parameter("period", period, "distance after which it repeats", "x", dims, positive),
+            Parameter("smoothness", log_normal(1.5, 1.0), meaning, "", dims),
         ]
-        self.factors = [name for term in self.terms for name in term]
-        for name in self.factors:
-            if name not in NAMES:
-                raise unknown("kernel", name, NAMES)
 
-    def declare(
-        self, dims: Mapping[str, Sequence[str]], inputs: Sequence[str], span: Tensor,
-        scale: Tensor, spread: Tensor | float = 1.0,
-    ) -> list[Parameter]:  # fmt: skip
-        """The parameters of one copy of the kernel for each entry of `dims`.
+    def __call__(self, a: Tensor, b: Tensor, theta: Mapping[str, Tensor]) -> Tensor:
+        def circle(x: Tensor) -> Tensor:
+            angle = 2 * math.pi * x / theta["period"][..., None, :]
+            return torch.cat([angle.cos(), angle.sin()], -1)
 
-        `span` (*dims, inputs) sizes the lengthscales. `scale` (*dims) is the amplitude's prior
-        median, and `spread` the standard deviation of its logarithm.
-        """
-        factors, terms = dict(dims), dict(dims)
-        length = 0.5 * math.sqrt(len(inputs)) * span
-        spreads = torch.ones_like(scale) * spread
-        if len(self.factors) > 1:
-            factors["kernel"] = [f"k{i}" for i in range(len(self.factors))]
-            length = length[..., None, :]
-        if len(self.terms) > 1:
-            terms["term"] = [f"t{i}" for i in range(len(self.terms))]
-            scale, spreads = scale[..., None] / math.sqrt(len(self.terms)), spreads[..., None]
-        parameters = [
-            Parameter(
-                "lengthscale",
-                SharedShrinkage(length)
-                if len(inputs) > _FEW_INPUTS
-                else log_normal(length, _LENGTH_SPREAD),
-                "distance over which the function changes",
-                "x",
-                {**factors, "input": inputs},
-                dist.constraints.positive,
-            ),
-            Parameter("amplitude", log_normal(scale, spreads), "std about the trend", "y", terms),
-        ]
-        if POWER_EXPONENTIAL in self.factors:
-            meaning = "exponent of the kernel: 1 is rough, 2 is smooth"
-            support = dist.constraints.interval(0.0, 2.0)
-            parameters.append(Parameter("power", dist.Uniform(1, 2), meaning, "", dims, support))
-        return parameters
+        radius = torch.cat([theta["smoothness"]] * 2, -1)
+        return correlation("squared_exponential", circle(a), circle(b), radius)
 
-    def bind(self, theta: Mapping[str, Tensor], copy: int | None = None) -> Covariance:
-        """The kernel at `theta`; `copy` picks one along the axis that `declare` was given."""
-        length, variance = theta["lengthscale"], theta["amplitude"].square()
-        power = theta.get("power")
-        if copy is not None:
-            length = length.select(-2 - (len(self.factors) > 1), copy)
-            variance = variance.select(-1 - (len(self.terms) > 1), copy)
-            power = None if power is None else power[..., copy]
-        lengths = iter(length.unbind(-2) if len(self.factors) > 1 else [length])
-        variances = variance.unbind(-1) if len(self.terms) > 1 else [variance]
-        factors = [
-            [(name, next(lengths), power if name == POWER_EXPONENTIAL else None) for name in term]
-            for term in self.terms
-        ]
-        return Covariance(list(zip(variances, factors, strict=True)))
+
+class Linear(Kernel):
+    """sum_i (a_i - origin_i) (b_i - origin_i) / lengthscale_i^2: a plane, zero at `origin`."""
+
+    broadcasts = True
+
+    def declare(self, box: Box) -> Sequence[Parameter]:
+        middle = box.low + box.span.reshape(-1, len(box.inputs))[0] / 2
+        origin = Parameter("origin", middle, "where it is zero", "x", {"input": box.inputs})
+        return [lengthscale(box), origin]
+
+    def __call__(self, a: Tensor, b: Tensor, theta: Mapping[str, Tensor]) -> Tensor:
+        origin, length = (theta[name][..., None, :] for name in ("origin", "lengthscale"))
+        return ((a - origin) / length) @ ((b - origin) / length).mT
+
+
+NAMED = {kind.name: kind for kind in Named.__subclasses__()}
+STORED = (*NAMED.values(), RationalQuadratic, Periodic, Linear, Sum)
+"""The kernels that a saved fit can hold."""

@@ -20,14 +20,16 @@ import torch
 from torch import Tensor
 
 from pyromf.core.errors import FitError
-from pyromf.gp import gaussian, kernels
+from pyromf.gp import gaussian, student
+from pyromf.gp.covariance import Covariance, Factor, named
 from pyromf.gp.gaussian import MultivariateNormal, with_noise
+from pyromf.gp.held_out import HeldOut
 from pyromf.gp.trends import Latent
 
 _INDUCING_JITTER = 1e-9  # as a share of the prior variance
 
 
-class Covariance(Protocol):
+class Prior(Protocol):
     """A prior covariance over points (..., n, inputs), such as a `Latent`."""
 
     def covariance(self, a: Tensor, b: Tensor) -> Tensor: ...
@@ -41,6 +43,7 @@ class Runs(NamedTuple):
     x: Tensor
     y: Tensor
     noise: Tensor
+    student: bool = False
 
 
 class Inducing(NamedTuple):
@@ -58,7 +61,7 @@ class Layer:
     of length 1 where the inducing values have one for the units.
     """
 
-    prior: Covariance
+    prior: Prior
     mean: Callable[[Tensor], Tensor | float] = lambda x: 0.0
     runs: Runs | None = None
     inducing: Inducing | None = None
@@ -72,11 +75,23 @@ class Layer:
         return self.runs.x.shape[-2] if self.runs else 0
 
     @cached_property
+    def _prior(self) -> Tensor:
+        return self.prior.covariance(self._x, self._x)
+
+    @cached_property
+    def sites(self) -> student.Sites | None:
+        """What stands for the runs' noise, if that is a Student t."""
+        if not (self.runs and self.runs.student and self._count):
+            return None
+        (x, y, noise, _), own = self.runs, slice(self._count)
+        return student.sites(y - self.mean(x), self._prior[..., own, own], noise)
+
+    @cached_property
     def _covariance(self) -> Tensor:
-        covariance = self.prior.covariance(self._x, self._x)
-        noises = (
-            [self.runs.noise.expand(*self.runs.noise.shape[:-1], self._count)] if self.runs else []
-        )
+        covariance, noises = self._prior, []
+        if self.runs:
+            noise = (self.sites or self.runs).noise
+            noises.append(noise.expand(*noise.shape[:-1], self._count))
         if self.inducing:
             noises.append(_INDUCING_JITTER * gaussian.diagonal(covariance)[..., self._count :])
         return with_noise(covariance, join(noises, -1))
@@ -106,12 +121,16 @@ class Layer:
         """The distribution of the runs, with the function integrated out."""
         assert self.runs
         mean = torch.zeros_like(self.runs.y) + self.mean(self.runs.x)
-        return MultivariateNormal(mean, self._covariance[..., : self._count, : self._count])
+        return MultivariateNormal(
+            mean, self._covariance[..., : self._count, : self._count], None, self.sites
+        )
 
-    def held_out(self) -> tuple[Tensor, Tensor]:
-        """Each run less its mean given the layer's other runs, and its variance given them."""
+    def held_out(self) -> HeldOut:
+        """Each run given the layer's other runs: (..., n)."""
         assert self.runs
-        return gaussian.leave_one_out(self._runs_factor, self.runs.y - self.mean(self.runs.x))
+        residual = self.runs.y - self.mean(self.runs.x)
+        moments = gaussian.leave_one_out(self._runs_factor, residual)
+        return HeldOut.gaussian(self.runs.y, *moments, self.sites)
 
     def _project(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean at x, and the whitened covariance of x with the runs and inducing values."""
@@ -160,8 +179,9 @@ def stationary(
     kernel: str, lengthscale: Tensor, amplitude: Tensor, trend_scale: Tensor | None = None
 ) -> Latent:
     """A named kernel, about a constant with the prior std `trend_scale`."""
-    covariance = kernels.Covariance([(amplitude.square(), [(kernel, lengthscale, None)])])
-    return Latent(covariance, None if trend_scale is None else trend_scale.square())
+    factor = Factor(named(kernel), {"lengthscale": lengthscale})
+    scaled = Covariance([(amplitude.square(), [factor])])
+    return Latent(scaled, None if trend_scale is None else trend_scale.square())
 
 
 def join(parts: list[Tensor], axis: int) -> Tensor:

@@ -17,7 +17,8 @@ from torch import Tensor
 
 from pyromf.core.data import Data
 from pyromf.core.memo import memoised
-from pyromf.gp.gaussian import MultivariateNormal, with_noise
+from pyromf.gp import student
+from pyromf.gp.gaussian import MultivariateNormal
 from pyromf.gp.trends import Latent
 
 
@@ -96,13 +97,16 @@ class Process:
             blocks.append(torch.nn.functional.pad(block, (start, 0, start, 0)) if start else block)
         return reduce(add, blocks)
 
-    def marginal(self, data: Data) -> MultivariateNormal:
-        """The distribution of the observations, with the latent processes integrated out."""
+    def observed(self, data: Data) -> tuple[Tensor, Tensor, Tensor]:
+        """At the observations: the mean, the function's covariance, and the noise variance."""
         rows = Rows.of(data)
         noise = self.noise_variance(rows.x, rows.channel)
         if rows.noise is not None:
             noise = torch.where(rows.noise.isnan(), noise, rows.noise.square())
         covariance = self.covariance(rows.x, rows.channel, rows.starts)
-        return MultivariateNormal(
-            self.mean(rows.x, rows.channel), with_noise(covariance, noise), data.device
-        )
+        return self.mean(rows.x, rows.channel), covariance, noise
+
+    def marginal(self, data: Data) -> MultivariateNormal:
+        """The distribution of the observations, with the latent processes integrated out."""
+        y = Rows.of(data).y if data.student else None
+        return student.observed(*self.observed(data), y, data.device)

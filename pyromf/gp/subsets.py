@@ -51,10 +51,15 @@ def _farthest(unit: Tensor, count: int) -> Tensor:
     return torch.tensor(chosen)
 
 
-def fitted(data: Data) -> Data:
+def some(data: Data, total: int) -> Data:
     """Runs at random, to show the long range, and a few tight groups, to show fine detail."""
-    total = min(_MOST_FITTED, max(FITTED, data.y.numel() // 20))
     return data if data.y.numel() <= total else _subset(data, total, _scattered_and_close)
+
+
+def fitted(data: Data) -> Data:
+    """The runs that the parameters are inferred from. Student t noise must judge each run."""
+    total = min(_MOST_FITTED, max(FITTED, data.y.numel() // 20))
+    return some(data, INDUCING if data.student else total)
 
 
 def inducing(data: Data) -> Data:

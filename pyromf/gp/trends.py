@@ -12,7 +12,7 @@ from pyromf.core.data import Data
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.handlers import Rename, isolated, per_draw
 from pyromf.core.memo import memoised
-from pyromf.gp.kernels import Covariance
+from pyromf.gp.covariance import Covariance
 
 DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 Trend = str | Callable[[Tensor], Tensor] | None
@@ -54,7 +54,7 @@ class Latent:
         return covariance + (weight * (self.basis(a) @ self.basis(b).mT) if self.basis else weight)
 
     def variance(self, x: Tensor) -> Tensor:
-        variance = self.kernel.variance[..., None]
+        variance = self.kernel.diagonal(x)
         if self.weight is None:
             return variance
         reach = self.basis(x).square().sum(-1) if self.basis else 1.0

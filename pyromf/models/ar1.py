@@ -46,9 +46,9 @@ class AR1(Shallow):
         # A discrepancy is expected to be smoother and smaller than the function, but may not be.
         # Rho and a constant fit any two runs exactly, so with so few that is not assumed.
         upper = torch.tensor([t > 0 and runs > 2 for t, runs in enumerate(data.sizes)]).double()
-        span, scale = data.span * (1 + upper[:, None]), data.scale * torch.exp(-upper)
+        stretch, scale = 1 + upper[:, None], data.scale * torch.exp(-upper)
         parameters = [
-            *self._kernel.declare(levels, data.inputs, span, scale, spread=1 + upper),
+            *self._kernel.declare(levels, data, scale, stretch, spread=1 + upper),
             noise_parameter(data, levels),
             trend_parameter(data.scale, levels),
         ]
@@ -65,7 +65,9 @@ class AR1(Shallow):
 
     def _process(self, data: Data, theta: Values) -> Process:
         deltas = [
-            with_trend(self._kernel.bind(theta, t), trend, theta["trend_scale"][..., t], data, name)
+            with_trend(
+                self._kernel.bind(theta, data, t), trend, theta["trend_scale"][..., t], data, name
+            )
             for t, (name, trend) in enumerate(self._trends(data))
         ]
 

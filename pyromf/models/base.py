@@ -2,17 +2,20 @@
 
 import dataclasses
 import functools
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import pyro
 import torch
 
 from pyromf.core.data import Data
 from pyromf.core.errors import InferenceWarning, InputError, whole
 from pyromf.core.handlers import Rename, Values, isolated
 from pyromf.core.memo import memoised
+from pyromf.gp.observation import PLAIN, Observation
 from pyromf.gp.priors import Parameter, Prior, resolve
 from pyromf.inference import infer
 from pyromf.inference.density import Density
@@ -37,7 +40,11 @@ def per_output(program: Callable[[Any, Data], None]) -> Callable[[Any, Data], No
     def run(self: "Model", data: Data) -> None:
         if not isinstance(data, Data):
             raise InputError("A model's programs take one argument: pyromf.Data(x, y).")
-        _check_once(self, data)
+        latent = _view(self, data)
+        if latent is not None:
+            data, jacobian = latent
+            if program.__name__ == "model":
+                pyro.factor("_jacobian", jacobian)
         parts = by_output(self, data)
         if not parts:
             return program(self, data)
@@ -49,8 +56,12 @@ def per_output(program: Callable[[Any, Data], None]) -> Callable[[Any, Data], No
 
 
 @memoised
-def _check_once(model: "Model", data: Data) -> None:
+def _view(model: "Model", data: Data) -> tuple[Data, torch.Tensor] | None:
+    """Check the runs. If the model has its own view of them, give that and its log Jacobian."""
     model._check(data)
+    observation = model.observation_for(data)
+    latent = observation.latent(data)
+    return None if latent is data else (latent, observation.log_jacobian(data))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -225,8 +236,15 @@ class Model:
 
         if x is None:
             copies = 2 if self.capabilities.multi_fidelity else 1
-            x, y = [torch.tensor([[0.0], [0.5], [1.0]])] * copies, [torch.arange(-1, 2)] * copies
-        every = declared(self, _data(x, y))
+            x, y = [torch.tensor([[0.0], [0.5], [1.0]])] * copies, [torch.arange(1, 4)] * copies
+        data = _data(x, y)
+        observation = self.observation_for(data)
+        every = [
+            dataclasses.replace(each, units=re.sub(r"\by\b", "transformed y", each.units))
+            if observation.warps
+            else each
+            for each in declared(self, observation.latent(data))
+        ]
         return pd.DataFrame([each.describe() for each in every], [each.name for each in every])
 
     def prepare_for(self, data: Data) -> "Model":
@@ -243,6 +261,17 @@ class Model:
         """
         self._check(data)
         return self
+
+    def observation_for(self, data: Data) -> Observation:
+        """Say how the runs are seen. A model of your own sees them as they are.
+
+        Args:
+            data: All the runs.
+
+        Returns:
+            The transforms and the kind of noise. `infer` and `condition` work in its latent units.
+        """
+        return PLAIN
 
     def infer(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
         """Fit one output, or all of a joint model's. A model with its own recipe overrides it.

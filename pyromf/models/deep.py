@@ -13,7 +13,7 @@ from pyromf.core.data import Data
 from pyromf.core.errors import InputError
 from pyromf.core.handlers import Values
 from pyromf.core.memo import memoised
-from pyromf.gp.kernels import POWER_EXPONENTIAL
+from pyromf.gp.kernels import Named, PowerExponential
 from pyromf.gp.layer import Layer, Runs
 from pyromf.inference.density import Density
 from pyromf.models.base import per_output
@@ -32,8 +32,9 @@ class Deep(KernelModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        name, *others = self._kernel.factors
-        if others or name == POWER_EXPONENTIAL:
+        first, *others = self._kernel.factors
+        plain = isinstance(first, Named) and first.inputs is None
+        if others or not plain or isinstance(first, PowerExponential):
             raise InputError(
                 f"{type(self).__name__} cannot use the kernel {self.kernel!r}. Name one kernel: "
                 "'squared_exponential', 'matern52', 'matern32' or 'matern12'."
@@ -91,4 +92,5 @@ def shared_inducing(theta: Values) -> Values:
 def runs_at(data: Data, level: int, inputs: Tensor, noise: Tensor) -> Runs:
     """One fidelity's runs. Each has the noise std `noise` (...), unless its own is known."""
     known = data.noises[level]
-    return Runs(inputs, data.ys[level], known.where(~known.isnan(), noise[..., None]).square())
+    variance = known.where(~known.isnan(), noise[..., None]).square()
+    return Runs(inputs, data.ys[level], variance, data.student)

@@ -18,7 +18,8 @@ class GP(Shallow):
 
     Args:
         kernel: "squared_exponential", "matern12", "matern32", "matern52", "power_exponential",
-            or sums and products of them, such as "matern52 + squared_exponential".
+            or sums and products of them, such as "matern52 + squared_exponential"; or an
+            object of `pyromf.kernels`.
         trend: "constant", "linear", "quadratic", None for a mean of zero, or a torch function of
             x (n, inputs). That returns a basis (n, terms), or else the mean (n,), for which it
             may call `pyro.sample`.
@@ -35,12 +36,12 @@ class GP(Shallow):
 
     def declare(self, data: Data) -> Sequence[Parameter]:
         return [
-            *self._kernel.declare({}, data.inputs, data.span, data.scale[0]),
+            *self._kernel.declare({}, data, data.scale[0]),
             noise_parameter(data, {}),
             trend_parameter(data.scale[0], {}),
         ]
 
     def _process(self, data: Data, theta: Values) -> Process:
-        f = with_trend(self._kernel.bind(theta), self.trend, theta["trend_scale"], data)
+        f = with_trend(self._kernel.bind(theta, data), self.trend, theta["trend_scale"], data)
         offset = data.center * (f.weight is not None)  # a fitted trend starts from the data's mean
         return Process([f], offset, theta["noise"][..., None])

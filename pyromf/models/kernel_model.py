@@ -8,16 +8,17 @@ from typing import ClassVar
 from pyromf.core import limits
 from pyromf.core.data import Data
 from pyromf.core.errors import whole
+from pyromf.gp.covariance import Composite, composite
 from pyromf.gp.kernels import Kernel
-from pyromf.models.base import Model
+from pyromf.models.observing import Observing
 from pyromf.posterior.model import Capabilities, by_output
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class KernelModel(Model):
+class KernelModel(Observing):
     """A model with a `kernel`, whose program runs a leading batch of draws by itself."""
 
-    kernel: str = "squared_exponential"
+    kernel: str | Kernel = "squared_exponential"
 
     capabilities = Capabilities(broadcasts=True)
     _counts: ClassVar[tuple[str, ...]] = ()  # the settings that are whole numbers
@@ -31,8 +32,8 @@ class KernelModel(Model):
                 object.__setattr__(self, name, whole(name, value))
 
     @cached_property
-    def _kernel(self) -> Kernel:
-        return Kernel(self.kernel)
+    def _kernel(self) -> Composite:
+        return composite(self.kernel)
 
     def _check(self, data: Data) -> None:
         super()._check(data)

@@ -4,7 +4,7 @@ from dataclasses import replace
 from os import PathLike
 
 import pyromf
-from pyromf.core.errors import InputError, unknown
+from pyromf.core.errors import InputError, MissingCode, unknown
 from pyromf.models import BUILT_IN
 from pyromf.models.base import Model
 from pyromf.posterior import store
@@ -35,7 +35,7 @@ def load(path: str | PathLike[str], model: Model | None = None) -> Posterior:
     """
     name, fitted = store.read(path, built_in)
     stored, data = fitted.model, fitted.data
-    if model is None and isinstance(stored, store.MissingCode):
+    if model is None and isinstance(stored, MissingCode):
         stored()
     if model is not None and not (isinstance(model, Model) and type(model).__name__ == name):
         raise InputError(f"{path} holds a fit of {name}. Pass model={name}(...), as it was built.")
@@ -44,6 +44,8 @@ def load(path: str | PathLike[str], model: Model | None = None) -> Posterior:
             if isinstance(value, str | int | float) and getattr(model, key) != value:
                 raise InputError(f"{path} was fitted with {key}={value!r}. Build the model so.")
     fitted = replace(fitted, model=model or stored)
+    if any(isinstance(each, MissingCode) for each in fitted.observation.transforms):
+        fitted = replace(fitted, observation=fitted.model.observation_for(fitted.runs))
     try:  # so that missing or different code shows now, not at the first prediction
         fitted.condition(fitted.components[:1]).mixture(data.low[None], [data.level_of(None)])
     except KeyError as error:

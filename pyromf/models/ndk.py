@@ -72,17 +72,19 @@ class NDK(GP):
     @per_output
     def model(self, data: Data) -> None:
         """The Pyro program: the priors, any noise that was given, then all runs as one Gaussian."""
-        pyro.sample("y", self._observed(data, self.sample_parameters(data)), obs=data.y)
+        pyro.sample(
+            "y", self._observed(data, self.sample_parameters(data)).marginal(data), obs=data.y
+        )
 
-    def _observed(self, data: Data, theta: Values) -> dist.TorchDistribution:
-        """The distribution of the runs. Stds that came with them are observed too, to 20%."""
+    def _observed(self, data: Data, theta: Values) -> Process:
+        """The process of the runs. Stds that came with them are observed here, to 20%."""
         process = self._process(data, theta)
         if _given_varies(data):
             given = data.noise > 0
             field = process.noise_variance(data.x[given], data.level[given]).log() / 2
             fn = dist.Normal(field.clamp(min=-700), 0.2).to_event(1)
             pyro.sample("_log_noise", fn, obs=data.noise[given].log())
-        return process.marginal(data)
+        return process
 
 
 def _given_varies(data: Data) -> bool:

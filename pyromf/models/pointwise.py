@@ -12,7 +12,7 @@ from pyromf.core.data import Data
 from pyromf.core.errors import InputError
 from pyromf.core.handlers import Replay, Values, isolated, map_draws, unwrapped
 from pyromf.gp import gaussian
-from pyromf.posterior.conditional import HeldOut
+from pyromf.gp.held_out import HeldOut
 from pyromf.posterior.mixture import Mixture
 
 
@@ -89,5 +89,5 @@ def _held_out(fn: Any, y: Tensor) -> list[Tensor]:
         factor = torch.linalg.cholesky(fn.covariance_matrix)
         fields: Sequence[Tensor] = HeldOut.gaussian(y, *gaussian.leave_one_out(factor, y - fn.loc))
     else:
-        fields = fn.mean.expand(y.shape), fn.variance.expand(y.shape), fn.log_prob(y)
+        fields = fn.mean.expand(y.shape), fn.variance.expand(y.shape), fn.log_prob(y), y * 0 + 1
     return [field.flatten() for field in fields]

@@ -1,26 +1,14 @@
 """A model given its runs and draws of its parameters."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from pyromf.core.data import Data
-from pyromf.posterior.mixture import Mixture, log_normal_density
-
-
-class HeldOut(NamedTuple):
-    """Each run's distribution given the other runs, noise included: (draws, runs, outputs)."""
-
-    mean: Tensor
-    variance: Tensor
-    log_prob: Tensor
-
-    @classmethod
-    def gaussian(cls, y: Tensor, gap: Tensor, variance: Tensor) -> "HeldOut":
-        """From each observation's distance to its held-out mean."""
-        return cls(y - gap, variance, log_normal_density(y, y - gap, variance))
+from pyromf.gp.held_out import HeldOut
+from pyromf.posterior.mixture import Mixture
 
 
 class Conditional(Protocol):

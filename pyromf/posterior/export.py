@@ -11,6 +11,7 @@ from torch import Tensor
 from pyromf.core.data import Data
 from pyromf.core.errors import MissingCodeError
 from pyromf.core.handlers import Values, generator_for
+from pyromf.gp import student
 from pyromf.posterior.fitted import Fitted, prior
 from pyromf.posterior.model import declared
 
@@ -63,14 +64,17 @@ def _replicates(fitted: Fitted, level: int, generator: torch.Generator) -> Tenso
             f = torch.cat([conditional.sample(b, level, 1, generator)[0] for b in blocks], 1)
             learned = torch.cat([conditional.mixture(b, [level]).noises for b in blocks], 1)
             noise = known.where(~known.isnan(), learned.sqrt())
-            parts.append(f + noise * torch.randn(f.shape, generator=generator, dtype=f.dtype))
-    return torch.cat(parts)
+            if fitted.observation.student:
+                parts.append(f + noise * student.sample(f.shape, generator))
+            else:
+                parts.append(f + noise * torch.randn(f.shape, generator=generator, dtype=f.dtype))
+    return fitted.observation.inverse(torch.cat(parts))
 
 
 def to_arviz(fitted: Fitted, seed: int | None) -> Any:
     import arviz
 
-    data, inference = fitted.data, fitted.inference
+    data, inference = fitted.runs, fitted.inference
     dims: dict[str, list[str]] = {}
     coords: dict[str, list[Any]] = {}
 
@@ -95,13 +99,14 @@ def to_arviz(fitted: Fitted, seed: int | None) -> Any:
     stats = inference.stats | ({"log_weight": inference.weigh()} if inference.weigh else {})
     groups["sample_stats"] = {name: by_chain(values) for name, values in stats.items()}
     try:
-        before = prior(fitted.model, data, _PRIOR_DRAWS, seed).inference.draws
+        before = prior(fitted.model, fitted.data, _PRIOR_DRAWS, seed).inference.draws
         groups["prior"] = {k: before[k].numpy()[None] for k in groups["posterior"] if k in before}
     except MissingCodeError:
         pass  # loaded without the function that its prior needs
 
     generator = generator_for(seed)
-    log_probs = fitted.held_out().log_prob.split(data.sizes, 1)
+    slopes = fitted.observation.log_slope(data.y.reshape(len(data.y), -1))
+    log_probs = (fitted.held_out().log_prob + slopes).split(data.sizes, 1)
     for level, fidelity in enumerate(data.fidelities):
         suffix = f"_{fidelity}" if len(data.fidelities) > 1 else ""
         x, ys = data.xs[level], data.ys[level].reshape(data.sizes[level], -1)

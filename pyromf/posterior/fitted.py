@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,32 +12,49 @@ from torch import Tensor
 
 from pyromf.core.data import Data
 from pyromf.core.handlers import isolated, recorded, stacked
+from pyromf.gp.held_out import HeldOut
+from pyromf.gp.observation import PLAIN, Observation
 from pyromf.gp.subsets import INDUCING
 from pyromf.inference.guides import with_guide
 from pyromf.inference.result import Inference, WarmStart, merge, scoped, start_of
 from pyromf.inference.settings import SVI, Settings
-from pyromf.posterior.conditional import Conditional, HeldOut, PerOutput
+from pyromf.posterior.conditional import Conditional, PerOutput
 from pyromf.posterior.mixture import Mixture
 from pyromf.posterior.model import Fittable, by_output
+from pyromf.posterior.observed import Observed
 
 _CHUNK = 300_000  # entries of the largest array in a step of prediction: it stays in the cache
 _HELD = 20_000_000  # entries of all the covariance matrices held at once
 _COMPONENTS = 64, 512  # of a prediction: an eighth of the draws, within these, if memory allows
+_UNREACHABLE = 1e3  # stds of the runs
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """Draws of a model's sites, conditioned on `data`."""
+    """Draws of a model's sites, conditioned on `data`.
+
+    Here `data`, mixtures and samples are in the latent units of `observation`, which maps them to
+    and from the user's. Without a transform the two are the same.
+    """
 
     model: Fittable
     data: Data
     inference: Inference
     settings: Settings
     seconds: float = 0.0
+    observation: Observation = PLAIN
+    source: Data | None = None  # the runs as the user gave them, if `data` is a view of those
 
     @property
     def method(self) -> str:
         return self.settings.method if len(self.data.y) else "prior"
+
+    @cached_property
+    def runs(self) -> Data:
+        """The runs in the user's units."""
+        if self.source is not None or not self.data.latent:
+            return self.source or self.data
+        return self.observation.restored(self.data)
 
     @cached_property
     def components(self) -> Tensor:
@@ -73,6 +90,18 @@ class Fitted:
             rows = slice(start, start + step)
             yield rows, self.conditional.mixture(x[rows], levels)
 
+    def observed(self, x: Tensor, level: int) -> Iterator[tuple[slice, Observed]]:
+        """The predictive of one fidelity in the user's units, a few rows at a time."""
+        scale = self.data.scale[level].reshape(-1)
+        for rows, mixture in self.chunks(x, [level]):
+            yield rows, Observed(mixture, self.observation, scale)
+
+    def limits(self, y: Any) -> Tensor:
+        """Limits (..., outputs) in latent units. One that no output can reach stays finite."""
+        z = self.observation.forward(torch.as_tensor(y, dtype=torch.float64))
+        center, scale = (each[-1].reshape(-1) for each in (self.data.center, self.data.scale))
+        return z.where(~z.isinf(), center + z.sign() * _UNREACHABLE * scale)
+
     def mixture(self, x: Tensor, levels: Sequence[int]) -> Mixture:
         """The predictive at x (n, inputs), for each output at each of the fidelities `levels`."""
         return Mixture.of_points([part for _, part in self.chunks(x, levels)])
@@ -92,8 +121,17 @@ class Fitted:
         return HeldOut(*map(torch.cat, zip(*parts, strict=True)))
 
     def given(self, data: Data) -> "Fitted":
-        """The same draws, conditioned on other runs."""
-        return replace(self, data=data)
+        """The same draws, conditioned on other runs in latent units."""
+        return replace(self, data=data, source=None)
+
+    @torch.no_grad()
+    def reinterpolated(self) -> "Fitted":
+        """The same draws, given exact runs that lie on this fit's mean (Forrester, 2007)."""
+        ys = []
+        for level, (x, y) in enumerate(zip(self.data.xs, self.data.ys, strict=True)):
+            means = [part.mean for _, part in self.chunks(x, [level])]
+            ys.append(torch.cat(means).reshape(y.shape).where(~y.isnan(), y) if means else y)
+        return self.given(self.data.replace(ys=ys).noise_free())
 
     def headline(self) -> str:
         name, runs = type(self.model).__name__, " + ".join(map(str, self.data.sizes))
@@ -104,7 +142,8 @@ class Fitted:
         weigh = self.inference.weigh
         weigh = weigh and partial(torch.clone, weigh())
         inference = replace(self.inference, weigh=weigh, warm_start=None)
-        return Fitted, (self.model, self.data, inference, self.settings, self.seconds)
+        changed = vars(self) | {"inference": inference}
+        return Fitted, tuple(changed[each.name] for each in fields(self))
 
 
 def fit(
@@ -116,6 +155,8 @@ def fit(
 ) -> Fitted:
     """Infer the posterior. `start` is the `inference.warm_start` of an earlier, similar fit."""
     model, began = model.prepare_for(data), time.perf_counter()
+    observation = model.observation_for(data)
+    latent = observation.latent(data)
 
     def infer(part: Data, output: str | None) -> Inference:
         return model.infer(part, settings, start if output is None else start_of(start, output))
@@ -124,13 +165,19 @@ def fit(
         if isinstance(settings, SVI) and isinstance(settings.guide, torch.nn.Module):
             inference = with_guide(model.model, data, settings)
         else:
-            inference = _each_output(model, data, infer)
-    return Fitted(model, data, inference, settings, time.perf_counter() - began)
+            inference = _each_output(model, latent, infer)
+            if inference.elbo is not None and observation.warps:  # a bound in the user's units
+                inference = replace(inference, elbo=inference.elbo + observation.log_jacobian(data))
+    return Fitted(
+        model, latent, inference, settings, time.perf_counter() - began, observation, data
+    )
 
 
 def prior(model: Fittable, data: Data, draws: int, seed: int | None) -> Fitted:
     """Draws of the prior, conditioned on no runs."""
     model = model.prepare_for(data)
+    observation = model.observation_for(data)
+    data = observation.latent(data)
 
     @torch.no_grad()
     def draw(part: Data, _: str | None) -> Inference:
@@ -138,7 +185,8 @@ def prior(model: Fittable, data: Data, draws: int, seed: int | None) -> Fitted:
         return Inference(stacked([recorded(trace.get_trace(part)) for _ in range(draws)]), draws)
 
     with isolated(seed):
-        return Fitted(model, data.select(data.level < 0), _each_output(model, data, draw), SVI())
+        inference = _each_output(model, data, draw)
+    return Fitted(model, data.select(data.level < 0), inference, SVI(), 0.0, observation)
 
 
 def _each_output(

@@ -1,19 +1,24 @@
 """Leave-one-out predictions, with the parameters' posterior corrected for the run left out."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyromf.core.data import Data
 from pyromf.core.errors import InputError
 from pyromf.gp.subsets import FITTED
 from pyromf.inference.diagnostics import PARETO_LIMIT, smooth_weights
 from pyromf.posterior.fitted import Fitted, fit
+from pyromf.posterior.mixture import Mixture
+from pyromf.posterior.observed import Observed
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_DISCOUNTED = 0.1  # a run counts this little from about six of the t's scales out
 
 
 @dataclass(frozen=True)
@@ -71,12 +76,20 @@ class LeaveOneOut:
 
 
 def leave_one_out(fitted: Fitted, level: int, refit: bool) -> LeaveOneOut:
-    data = fitted.data
+    data, observation = fitted.runs, fitted.observation
     if not len(data.y):
         raise InputError("A prior has no runs to leave out. Call loo on the result of fit.")
     rows = (data.level == level).nonzero()[:, 0]
     observed = data.ys[level].reshape(len(rows), -1)
-    means, variances, log_probs = (each[:, rows].movedim(0, -1) for each in fitted.held_out())
+    means, variances, log_probs = (each[:, rows] for each in fitted.held_out()[:3])
+    if observation.warps:  # each draw's moments, in the user's units
+        latent = Mixture.independent(
+            *(each.flatten(0, 1)[None] for each in (means, variances, 0 * means))
+        )
+        mean, std, _ = Observed(latent, observation, fitted.data.scale[level].reshape(-1)).moments()
+        means, variances = mean.view_as(means), std.view_as(means).square()
+    log_probs = log_probs + observation.log_slope(observed)
+    means, variances, log_probs = (each.movedim(0, -1) for each in (means, variances, log_probs))
     log_weights, k = torch.zeros_like(means), torch.full_like(observed, torch.nan)
     seen = ~observed.isnan()
     if means.shape[-1] > 1:
@@ -96,12 +109,41 @@ def leave_one_out(fitted: Fitted, level: int, refit: bool) -> LeaveOneOut:
 
 def _refit(fitted: Fitted, row: int, run: int, output: int) -> tuple[Tensor, ...]:
     """The mean, std and log density of one observation, from a fit that has not seen it."""
-    data, level = fitted.data, int(fitted.data.level[row])
+    data, level = fitted.runs, int(fitted.data.level[row])
     other = fit(fitted.model, data.without(row, output), fitted.settings, seed=row)
+    y, known = (each[row].reshape(1, -1) for each in (data.y, data.noise))
+    known = (known * other.observation.log_slope(y).exp()).square()
     with torch.no_grad():
-        mixture = other.conditional.mixture(data.xs[level][run, None], [level])[[output]]
-    known = data.noise[row].reshape(-1)[output]
-    noises = mixture.noises if known.isnan() else known.square().expand_as(mixture.noises)
-    mixture = type(mixture)(mixture.means, mixture.covariances, noises).noisy()
-    y = data.y[row].reshape(-1)[output]
-    return mixture.mean[0, 0], mixture.std[0, 0], mixture.log_prob(y)[0, 0]
+        ((_, part),) = other.observed(data.xs[level][run, None], level)
+    noises = known.where(~known.isnan(), part.latent.noises)
+    part = replace(part, latent=replace(part.latent, noises=noises))
+    mean, std, noise = part.moments()
+    return mean[0, output], std.hypot(noise)[0, output], part.log_prob(y)[0, output]
+
+
+def outliers(fitted: Fitted) -> "pd.DataFrame":
+    """A row for each observation that the likelihood discounts, and that the others contradict."""
+    import pandas as pd
+
+    data, found = fitted.runs, []
+    if fitted.observation.student and len(data.y):
+        with torch.no_grad():
+            held = fitted.conditional.held_out()
+        weight, mean = held.weight.median(0).values, held.mean.median(0).values
+        y, expected = data.y.reshape(weight.shape), fitted.observation.inverse(mean)
+        for row, k in (weight < _DISCOUNTED).nonzero().tolist():
+            level = int(data.level[row])
+            figures = (float(each[row, k]) for each in (y, expected, weight))
+            run = row - sum(data.sizes[:level])
+            found.append((data.fidelities[level], run, data.outputs[k], *figures))
+    columns = ["fidelity", "row", "output", "observed", "expected", "weight"]
+    return pd.DataFrame(found, columns=columns)
+
+
+def name_outliers(table: "pd.DataFrame", data: Data) -> str:
+    """The rows of `outliers`, in words."""
+    groups = []
+    for (fidelity, output), part in table.groupby(["fidelity", "output"], sort=False):
+        where = f" of {output}" * (len(data.outputs) > 1) + f" at {fidelity}" * (len(data.xs) > 1)
+        groups.append(f"row{'s' * (len(part) > 1)} {', '.join(map(str, part['row']))}{where}")
+    return "; ".join(groups) + " (counted from 0)"

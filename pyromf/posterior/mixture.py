@@ -1,13 +1,13 @@
 """The one form that every prediction takes: an equal-weight mixture of Gaussians."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from pyromf.gp.gaussian import diagonal
+from pyromf.gp.gaussian import diagonal, log_normal_density
 
 _TINY = 1e-100
 
@@ -105,16 +105,17 @@ class Mixture:
         """(n, channels), by bisection between the components' own quantiles."""
         stds = self.stds
         z = torch.special.ndtri(torch.tensor(level, dtype=stds.dtype))
-        low, high = (self.means + z * stds).aminmax(dim=0)
-        for _ in range(32):
-            middle = (low + high) / 2
-            below = torch.special.ndtr((middle - self.means) / stds).mean(0) < level
-            low, high = middle.where(below, low), high.where(below, middle)
-        return (low + high) / 2
+        ends = (self.means + z * stds).aminmax(dim=0)
+        return bisect(lambda y: torch.special.ndtr((y - self.means) / stds).mean(0), level, *ends)
 
 
-def log_normal_density(y: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-    return -0.5 * ((y - mean).square() / variance + (2 * math.pi * variance).log())
+def bisect(cdf: Callable[[Tensor], Tensor], level: float, low: Tensor, high: Tensor) -> Tensor:
+    """Where a distribution function reaches `level`, between `low` and `high`."""
+    for _ in range(32):
+        middle = (low + high) / 2
+        below = cdf(middle) < level
+        low, high = middle.where(below, low), high.where(below, middle)
+    return (low + high) / 2
 
 
 def log_mean_exp(values: Tensor) -> Tensor:

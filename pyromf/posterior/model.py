@@ -7,6 +7,7 @@ from typing import ClassVar, Protocol
 
 from pyromf.core.data import Data
 from pyromf.core.handlers import Values
+from pyromf.gp.observation import Observation
 from pyromf.gp.priors import Parameter
 from pyromf.inference.result import Inference, WarmStart
 from pyromf.inference.settings import Settings
@@ -51,6 +52,9 @@ class Fittable(Protocol):
 
     def prepare_for(self, data: Data) -> "Fittable":
         """The model to fit to `data`, which is mostly itself. It refuses data it cannot take."""
+
+    def observation_for(self, data: Data) -> Observation:
+        """How the runs are seen. The other methods get them in its latent units."""
 
     def infer(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
         """Draws (count, *shape) of every site. It runs in float64, under the fit's seed."""

@@ -1,6 +1,7 @@
 """A fitted model, as its user sees it."""
 
 import html
+import warnings
 from functools import cached_property, partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, cast
@@ -8,19 +9,20 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import torch
 
-from pyromf.core.errors import InputError, whole
+from pyromf.core.errors import ExtrapolationWarning, InputError, whole
 from pyromf.core.handlers import generator_for
 from pyromf.inference.diagnostics import Diagnostics, diagnose
 from pyromf.inference.result import scoped
 from pyromf.posterior import export, loo, store
 from pyromf.posterior.conditional import Dominance
 from pyromf.posterior.fitted import Fitted
-from pyromf.posterior.prediction import Prediction
+from pyromf.posterior.prediction import Gradient, Prediction, gradient
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_JOINT = 5000  # values in one joint draw, whose covariance is a matrix over them
+_FAR = 1.0  # outside the runs by this many times their range, along any input
 
 
 class Posterior:
@@ -41,9 +43,10 @@ class Posterior:
     """
 
     def __init__(self, fitted: Fitted) -> None:
-        self.fitted, self.data = fitted, fitted.data
+        self.fitted, self.data = fitted, fitted.runs
         self.model: Any = fitted.model
         self.method, self.seconds = fitted.method, fitted.seconds
+        self._warned = False
 
     @cached_property
     def draws(self) -> dict[str, np.ndarray]:
@@ -63,6 +66,36 @@ class Posterior:
         """R-hat, effective sample size and divergences, or the ELBO trace and Pareto k."""
         return diagnose(self.fitted.inference)
 
+    @property
+    def transforms(self) -> dict[str, Any]:
+        """Each output's torch Transform, from its units to the model's; None if it has none."""
+        each = self.fitted.observation.transforms or [None] * len(self.data.outputs)
+        return dict(zip(self.data.outputs, each, strict=True))
+
+    @cached_property
+    def outliers(self) -> "pd.DataFrame":
+        """The runs that a Student t likelihood discounts: each one's fidelity, row and output,
+        its value, what the others expect there, and how much it counts.
+        """
+        return loo.outliers(self.fitted)
+
+    def _points(self, x: Any, level: int) -> torch.Tensor:
+        """Checked points. The first that lie far outside the runs bring a warning."""
+        points, (low, span) = self.data.points(x, level), self.data.ranges[level]
+        beyond = ((points - low) / span - 0.5).abs() - 0.5
+        if not self._warned and len(self.data.y) and (beyond > _FAR).any():
+            self._warned = True
+            row, k = divmod(int(beyond.argmax()), len(low))
+            name = self.data.inputs[k] if len(low) == len(self.data.inputs) else f"Input {k}"
+            warnings.warn(
+                f"{name} is {points[row, k]:g} in row {row}, far outside the runs' range of "
+                f"{low[k]:g} to {low[k] + span[k]:g}, so the prediction there rests on the prior. "
+                "Check its units, or add runs nearby.",
+                ExtrapolationWarning,
+                stacklevel=3,
+            )
+        return points
+
     def predict(self, x: Any, fidelity: int | str | None = None) -> Prediction:
         """Predict at new points.
 
@@ -77,9 +110,25 @@ class Posterior:
             InputError: If x has other inputs than the runs, or the fidelity is unknown.
         """
         level = self.data.level_of(fidelity)
-        points = self.data.points(x, level)
+        points = self._points(x, level)
         shape = len(points), len(self.data.outputs)
-        return Prediction(partial(self.fitted.chunks, points, [level]), shape)
+        return Prediction(partial(self.fitted.observed, points, level), shape)
+
+    def gradient(self, x: Any, fidelity: int | str | None = None) -> Gradient:
+        """Differentiate the prediction, for an outer gradient-based optimiser.
+
+        Args:
+            x, fidelity: As for `predict`.
+
+        Returns:
+            `.mean` and `.std`: the gradients of the prediction's mean and of its std.
+
+        Raises:
+            InputError: As for `predict`.
+        """
+        level = self.data.level_of(fidelity)
+        chunks = partial(self.fitted.observed, level=level)
+        return gradient(self._points(x, level), len(self.data.outputs), chunks)
 
     def sample(
         self, x: Any, count: int = 1, *, fidelity: int | str | None = None, seed: int | None = None
@@ -98,14 +147,14 @@ class Posterior:
             InputError: As for `predict`, or if a draw would have more than 5,000 values.
         """
         level = self.data.level_of(fidelity)
-        points = self.data.points(x, level)
+        points = self._points(x, level)
         if len(points) * len(self.data.outputs) > _MOST_JOINT:
             raise InputError(
                 f"Joint draws take at most {_MOST_JOINT} values, and x asks for more. Pass fewer "
                 "points, or use predict, which has no limit."
             )
         samples = self.fitted.sample(points, level, whole("count", count), generator_for(seed))
-        return samples.squeeze(-1).numpy()
+        return self.fitted.observation.inverse(samples).squeeze(-1).numpy()
 
     def dominance(self, x: Any) -> np.ndarray:
         """Show which cheap source holds where.
@@ -133,11 +182,7 @@ class Posterior:
             A posterior that passes exactly through this one's mean at each run. Its std vanishes
             where a run has been made, so a search moves on.
         """
-        ys = []
-        for level, (x, y) in enumerate(zip(self.data.xs, self.data.ys, strict=True)):
-            smooth = torch.as_tensor(self.predict(x, level).mean)
-            ys.append(smooth.where(~y.isnan(), y))
-        return Posterior(self.fitted.given(self.data.replace(ys=ys).noise_free()))
+        return Posterior(self.fitted.reinterpolated())
 
     def loo(self, fidelity: int | str | None = None, *, refit: bool = True) -> loo.LeaveOneOut:
         """Predict each run from all the others.
@@ -190,10 +235,21 @@ class Posterior:
         points = table.quantile([0.05, 0.5, 0.95]).set_axis(["5%", "50%", "95%"]).T
         return pd.DataFrame({"mean": table.mean(), "std": table.std(ddof=0), **points})
 
+    def _notes(self) -> list[str]:
+        notes = [self.fitted.headline()]
+        notes += [
+            f"With y for {name}, the model is of {transform!r}: its parameters are in those units."
+            for name, transform in self.transforms.items()
+            if transform
+        ]
+        if self.fitted.observation.student and len(self.outliers):
+            notes.append(f"Discounted as outliers: {loo.name_outliers(self.outliers, self.data)}.")
+        return notes
+
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format, max_rows=30)
-        return f"{self.fitted.headline()}\n{table}"
+        return "\n".join([*self._notes(), table])
 
     def _repr_html_(self) -> str:
         table = self.summary().to_html(float_format="{:.4g}".format, max_rows=30)
-        return f"<p>{html.escape(self.fitted.headline())}</p>{table}"
+        return "".join(f"<p>{html.escape(note)}</p>" for note in self._notes()) + table

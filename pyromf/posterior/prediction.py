@@ -1,8 +1,9 @@
 """A prediction at given points, as NumPy arrays."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,9 +11,9 @@ from torch import Tensor
 
 from pyromf.core.arrays import matrix
 from pyromf.core.errors import InputError
-from pyromf.posterior.mixture import Mixture
+from pyromf.posterior.observed import Observed
 
-Chunks = Callable[[], Iterator[tuple[slice, Mixture]]]
+Chunks = Callable[[], Iterator[tuple[slice, Observed]]]
 
 
 class Prediction:
@@ -26,18 +27,21 @@ class Prediction:
     def __init__(self, chunks: Chunks, shape: tuple[int, int]) -> None:
         # Components are rebuilt when needed, so that memory does not grow with their number.
         self._chunks, self._shape = chunks, shape
-        self.mean, self.std, self.noise_std = self._gather(
-            3, lambda _, mixture: (mixture.mean, mixture.std, mixture.noise.sqrt())
-        )
+        self.mean, self.std, self.noise_std = self._gather(3, lambda _, part: part.moments())
 
     def _gather(
-        self, count: int, fields: Callable[[slice, Mixture], tuple[Tensor, ...]]
+        self, count: int, fields: Callable[[slice, Observed], tuple[Tensor, ...]]
     ) -> np.ndarray:
         result = torch.empty((count, *self._shape), dtype=torch.float64)
         with torch.no_grad():
-            for rows, mixture in self._chunks():
-                result[:, rows] = torch.stack(fields(rows, mixture))
+            for rows, part in self._chunks():
+                result[:, rows] = torch.stack(fields(rows, part))
         return result.squeeze(-1).numpy()
+
+    @cached_property
+    def median(self) -> np.ndarray:
+        """Of the noise-free function. For a skewed output it is the more typical value."""
+        return self._gather(1, lambda _, part: (part.quantile(0.5, False),))[0]
 
     def interval(
         self, level: float = 0.95, *, noise: bool = False
@@ -57,11 +61,8 @@ class Prediction:
         if not (isinstance(level, Real) and 0 < level < 1):
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
-        def ends(_: slice, mixture: Mixture) -> tuple[Tensor, ...]:
-            mixture = mixture.noisy() if noise else mixture
-            return mixture.quantile((1 - level) / 2), mixture.quantile((1 + level) / 2)
-
-        lower, upper = self._gather(2, ends)
+        ends = (1 - level) / 2, (1 + level) / 2
+        lower, upper = self._gather(2, lambda _, part: tuple(part.quantile(q, noise) for q in ends))
         return lower, upper
 
     def log_prob(self, y: Any) -> np.ndarray:
@@ -79,8 +80,31 @@ class Prediction:
         values = torch.as_tensor(matrix(y, "y"))
         if values.shape != self._shape:
             raise InputError(f"y has the shape {np.shape(y)}. Give it the shape {self.mean.shape}.")
-        return self._gather(1, lambda rows, mixture: (mixture.noisy().log_prob(values[rows]),))[0]
+        return self._gather(1, lambda rows, part: (part.log_prob(values[rows]),))[0]
 
     def __repr__(self) -> str:
         with np.printoptions(precision=4, threshold=8):
             return f"Prediction(mean={self.mean}, std={self.std})"
+
+
+class Gradient(NamedTuple):
+    """How a prediction changes with each input: (n, inputs), or (n, outputs, inputs) for several.
+
+    Attributes:
+        mean, std: The gradients of the prediction's `mean` and `std`.
+    """
+
+    mean: np.ndarray
+    std: np.ndarray
+
+
+def gradient(x: Tensor, outputs: int, chunks: Callable[[Tensor], Iterator[Any]]) -> Gradient:
+    """By automatic differentiation. No point's prediction depends on another point."""
+    result = x.new_zeros((2, len(x), outputs, x.shape[1]))
+    with torch.enable_grad():
+        for rows, part in chunks(x := x.clone().requires_grad_()):
+            totals = torch.stack(part.moments()[:2]).sum(1)
+            for moment, output in np.ndindex(totals.shape) if totals.requires_grad else ():
+                (slope,) = torch.autograd.grad(totals[moment, output], x, retain_graph=True)
+                result[moment, rows, output] = slope[rows]
+    return Gradient(*result.squeeze(2).numpy())

@@ -27,7 +27,8 @@ def sobol_indices(
         a, b = torch.as_tensor(designs.sobol(base, 2 * width, seed=rng)).chunk(2, 1)
         mixed = torch.where(torch.eye(width, dtype=torch.bool)[:, None, :], b, a)
         x = data.low + data.span * torch.cat([a, b, *mixed])
-        f = posterior.fitted.sample(x, data.level_of(None), len(group), generator)[..., output]
+        latent = posterior.fitted.sample(x, data.level_of(None), len(group), generator)
+        f = posterior.fitted.observation.inverse(latent)[..., output]
         f_a, f_b, f_mixed = f.unflatten(1, (width + 2, base)).split([1, 1, width], 1)
         variance = torch.cat([f_a, f_b], -1).var(-1).clamp(min=1e-300)
         first.append(1 - (f_b - f_mixed).square().mean(-1) / (2 * variance))

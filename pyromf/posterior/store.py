@@ -13,15 +13,19 @@ import pyro.distributions as dist
 import safetensors.torch
 import torch
 from torch import Tensor
+from torch.distributions import Transform, transforms
 
 from pyromf.core.data import Data
-from pyromf.core.errors import InputError, MissingCodeError
+from pyromf.core.errors import InputError, MissingCode
 from pyromf.core.files import write_atomically
+from pyromf.gp import kernels
+from pyromf.gp.observation import Observation
+from pyromf.gp.transforms import ShiftedLog
 from pyromf.inference.result import Inference
 from pyromf.inference.settings import settings_for
 from pyromf.posterior.fitted import Fitted
 
-VERSION = 1
+VERSION = 2  # format 1 lacks transforms, likelihoods and kernel objects, and reads as none
 _KEY = "pyromf"
 # Distributions that their `arg_constraints` describe in full.
 DISTRIBUTIONS = (
@@ -29,19 +33,17 @@ DISTRIBUTIONS = (
     "InverseGamma", "Laplace", "LogNormal", "Logistic", "Normal", "Pareto", "StudentT", "Uniform",
     "Weibull",
 )  # fmt: skip
-
-
-@dataclasses.dataclass(frozen=True)
-class MissingCode:
-    """Stands where a loaded model had a function or distribution that a file cannot hold."""
-
-    name: str
-
-    def __call__(self, *_: Any) -> Any:
-        raise MissingCodeError(
-            f"This fit needs your own {self.name}, which a file cannot hold. Build the model "
-            "again as you fitted it, and pass it: load(path, model=model)."
-        )
+# Transforms, each with the attributes that are its arguments.
+TRANSFORMS: dict[type, tuple[str, ...]] = {
+    ShiftedLog: ("pole", "side", "low", "high"),
+    transforms.AffineTransform: ("loc", "scale"),
+    transforms.ComposeTransform: ("parts",),
+    transforms.ExpTransform: (),
+    transforms.PowerTransform: ("exponent",),
+    transforms.SigmoidTransform: (),
+    transforms.SoftplusTransform: (),
+    transforms.TanhTransform: (),
+}
 
 
 def encode(value: Any) -> Any:
@@ -60,16 +62,28 @@ def encode(value: Any) -> Any:
     if kind in DISTRIBUTIONS and type(value) is getattr(dist, kind):
         fields = {name: encode(getattr(value, name)) for name in value.arg_constraints}
         return {"distribution": kind, "fields": fields}
-    if hasattr(value, "capabilities") and type(value).__module__.startswith("pyromf."):
+    if isinstance(value, Transform) and (coded := _encode_transform(value)):
+        return coded
+    ours = type(value).__module__.startswith("pyromf.")
+    if ours and (hasattr(value, "capabilities") or isinstance(value, kernels.Kernel)):
         fields = {
             each.name: encode(getattr(value, each.name)) for each in dataclasses.fields(value)
         }
-        return {"model": kind, "fields": fields}
+        return {"kernel" if isinstance(value, kernels.Kernel) else "model": kind, "fields": fields}
     return {"code": getattr(value, "__name__", kind)}
 
 
+def _encode_transform(value: Transform) -> dict[str, Any] | None:
+    for inverse, each in enumerate([value, value.inv]):
+        if type(each) in TRANSFORMS:
+            fields = {name: encode(getattr(each, name)) for name in TRANSFORMS[type(each)]}
+            if '"code"' not in json.dumps(fields):
+                return {"transform": type(each).__name__, "inverse": inverse, "fields": fields}
+    return None
+
+
 def decode(value: Any, models: Callable[[str], type]) -> Any:
-    """The reverse of `encode`. It builds only the listed distributions and `models`."""
+    """The reverse of `encode`. It builds only the classes listed here, and `models`."""
     if isinstance(value, list):
         return [decode(each, models) for each in value]
     if not isinstance(value, dict):
@@ -83,6 +97,12 @@ def decode(value: Any, models: Callable[[str], type]) -> Any:
     fields = {name: decode(each, models) for name, each in value["fields"].items()}
     if "model" in value:
         return models(value["model"])(**fields)
+    if "kernel" in value:
+        return {kind.__name__: kind for kind in kernels.STORED}[value["kernel"]](**fields)
+    if "transform" in value:
+        tensors = {k: torch.as_tensor(v) for k, v in fields.items() if isinstance(v, np.ndarray)}
+        built = {kind.__name__: kind for kind in TRANSFORMS}[value["transform"]](**fields | tensors)
+        return built.inv if value["inverse"] else built
     kind = DISTRIBUTIONS[DISTRIBUTIONS.index(value["distribution"])]
     return getattr(dist, kind)(**{name: torch.as_tensor(each) for name, each in fields.items()})
 
@@ -101,6 +121,11 @@ def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     tensors |= {f"x/{level}": x for level, x in enumerate(data.xs)}
     tensors |= {f"range/{level}": torch.stack(pair) for level, pair in enumerate(data.ranges)}
     tensors |= {"y": data.y, "noise": data.noise, "center": data.center, "scale": data.scale}
+    if data.latent:  # the runs as they were given, too
+        runs = fitted.runs
+        tensors |= {
+            f"runs/{name}": getattr(runs, name) for name in ("y", "noise", "center", "scale")
+        }
     if inference.elbo is not None:
         tensors["elbo"] = inference.elbo
     if inference.weigh:
@@ -116,6 +141,7 @@ def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
             name: getattr(data, name) for name in ("inputs", "outputs", "fidelities", "named")
         },
         "bounds": encode(data.bounds),
+        "observation": encode([fitted.observation.transforms, fitted.observation.student]),
         "sites": list(inference.draws),
         "count": inference.count,
         "chains": inference.chains,
@@ -162,7 +188,13 @@ def read(path: str | os.PathLike[str], models: Callable[[str], type]) -> tuple[s
         inference = Inference(draws, header["count"], header["chains"], stats, elbo, weigh)
         settings = settings_for(**decode(header["options"], models))
         model, data = decode(header["model"], models), _data(header, tensors)
-        return header["class"], Fitted(model, data, inference, settings, header["seconds"])
+        observation = Observation(*decode(header.get("observation", []), models))
+        runs = None
+        if given := {k.removeprefix("runs/"): v for k, v in tensors.items() if k[:5] == "runs/"}:
+            runs = _data(header, tensors | given)
+            data = data.replace(latent=True, student=observation.student)
+        fitted = Fitted(model, data, inference, settings, header["seconds"], observation, runs)
+        return header["class"], fitted
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, RuntimeError) as error:

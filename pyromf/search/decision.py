@@ -79,7 +79,9 @@ class Search:
         return len(self.costs) - 1
 
     def mixture(self, x: Tensor, levels: Sequence[int]) -> Mixture:
-        """The predictive of every output at each of `levels`, in the user's units and signs.
+        """The predictive of every output at each of `levels`, in the user's signs.
+
+        It is in the units of `goal` and `front`: the user's, unless the output is transformed.
 
         Args:
             x: (n, columns): the points.
@@ -158,7 +160,7 @@ class Search:
 
     @cached_property
     def _scale(self) -> Tensor:
-        return self.posterior.data.scale[-1].reshape(-1)[self.goal.output]
+        return self.posterior.fitted.data.scale[-1].reshape(-1)[self.goal.output]
 
     @cached_property
     def _reference(self) -> Tensor | None:

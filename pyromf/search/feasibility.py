@@ -41,8 +41,11 @@ def probability_feasible(posteriors: Sequence[Posterior], x: Tensor) -> Tensor:
     """(n,): the probability that every output of every posterior is at most 0, at the target."""
     chance = x.new_ones(len(x))
     for each in posteriors:
+        zero = each.fitted.limits([0.0] * len(each.data.outputs))
         for rows, mixture in each.fitted.chunks(x, [len(each.data.fidelities) - 1]):
-            chance[rows] *= log_below(mixture, 0.0).exp().mean(0)
+            chance[rows] *= (
+                log_below(mixture.affine(torch.ones_like(zero), -zero), 0.0).exp().mean(0)
+            )
     return chance.clamp(0, 1)
 
 
@@ -63,7 +66,7 @@ def expected_usefulness(searches: Sequence[Search]) -> tuple[int, Tensor, int] |
     domain, rng = searches[0].visited.domain, searches[0].rng
     runs = torch.cat([x for search in searches for x in search.visited.worked]).unique(dim=0)
     with torch.no_grad():
-        means = torch.cat([s.mixture(runs, [s.target]).mean / s._scale for s in searches], -1)
+        means = torch.cat([s.predictive(runs).constraints.mean / s._scale for s in searches], -1)
     x = domain.candidates(runs[means.amax(-1).abs().argsort()[:_ANCHORS]], rng)
     if not len(x):
         return None
@@ -90,7 +93,8 @@ def _terms(searches: Sequence[Search], x: Tensor) -> tuple[Tensor, Tensor, list[
     safe = torch.stack([search.visited.safe(x) for search in searches]).all(0)
     for search in searches:
         mixture = search.mixture(x, search.levels)
-        target = mixture[-len(search.goal.output) :]
+        sign, shift = map(torch.as_tensor, (search.goal.sign, search.goal.shift))
+        target = mixture[-len(search.goal.output) :].affine(sign, shift)
         effs.append(log_eff(target))
         margins.append(target.mean / target.std)
         worths.append(log_worth(search, x, mixture) - _UNSAFE * ~safe[:, None, None])

@@ -1,6 +1,6 @@
 """What a search is after. It imports no torch, and works on arrays and tensors alike."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,9 +19,7 @@ class Goal:
     output: list[int]
     sign: np.ndarray
     shift: np.ndarray
-    reference: np.ndarray | None = (
-        None  # of the hypervolume, in standard form, if the user gave one
-    )
+    reference: np.ndarray | None = None  # the user's, for the hypervolume, in standard form
 
     def with_reference(
         self, point: Mapping[str, float] | Sequence[float] | None, names: Sequence[str]
@@ -38,6 +36,18 @@ class Goal:
         if len(given) != len(names) or not np.isfinite(given).all():
             raise InputError(f"reference_point needs one finite number for each of {list(names)}.")
         return replace(self, reference=given * self.sign[: self.objectives])
+
+    def through(self, rising: Callable[[np.ndarray], Any]) -> "Goal":
+        """The same goal, for outputs (..., outputs) that have been through a rising map."""
+
+        def mapped(values: np.ndarray) -> np.ndarray:
+            columns = np.repeat(values[:, None], max(self.output) + 1, 1)
+            return np.asarray(rising(columns))[range(len(values)), self.output[: len(values)]]
+
+        count, shift = self.objectives, -self.sign * mapped(-self.shift / self.sign)
+        sign, given = self.sign[:count], self.reference
+        reference = None if given is None else sign * mapped(given / sign)
+        return replace(self, shift=np.r_[self.shift[:count], shift[count:]], reference=reference)
 
     @property
     def worse(self) -> np.ndarray:

@@ -31,9 +31,8 @@ def search_from(
     usable = (
         [history.target] if _overdue(history) else [k for k in levels if len(visited.worked[k])]
     )
-    return Search(
-        Posterior(fitted), history.goal, criterion, history.costs, usable, front, visited, rng
-    )
+    goal = history.goal.through(fitted.limits)
+    return Search(Posterior(fitted), goal, criterion, history.costs, usable, front, visited, rng)
 
 
 def explore(

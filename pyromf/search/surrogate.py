@@ -44,7 +44,8 @@ class Surrogate(Protocol):
         Returns:
             A posterior with the history's columns, fidelities and outputs, which takes account
             of pending and failed runs; and (runs, objectives), the objectives of the feasible
-            target runs, pending ones included, in the goal's standard form.
+            target runs, pending ones included, in the goal's standard form. Both are in the
+            posterior's latent units.
         """
         ...
 
@@ -71,14 +72,15 @@ class ModelSurrogate:
         """Runs are re-interpolated. A pending run is imputed by its mean, and a failed one by
         something worse than that (Forrester, Sobester and Keane, 2006).
         """
-        fitted, goal, count = self._fit(history, seed), history.goal, len(history.outputs)
-        posterior, pending = Posterior(fitted), by_level(history, "pending")
+        fitted, count = self._fit(history, seed), len(history.outputs)
+        goal, pending = history.goal.through(fitted.limits), by_level(history, "pending")
 
         def moments(x: Tensor, level: int) -> Tensor:
-            p = posterior.predict(x, level)
-            return torch.as_tensor(np.stack([p.mean, p.std])).reshape(2, -1, count)
+            with torch.no_grad():
+                parts = [torch.stack([m.mean, m.std]) for _, m in fitted.chunks(x, [level])]
+            return torch.cat([x.new_zeros(2, 0, count), *parts], 1)
 
-        data = fitted.data if self.noisy else posterior.reinterpolate().data
+        data = fitted.data if self.noisy else fitted.reinterpolated().data
         imputed = [moments(x, level)[0] for level, x in enumerate(pending)]
         for level, failed in enumerate(by_level(history, "failed")):
             # A source that has never worked says nothing of the target, not even by failing.
@@ -87,22 +89,24 @@ class ModelSurrogate:
             data = data.extend(level, pending[level], imputed[level])
             data = data.extend(level, x, mean + torch.as_tensor(goal.worse) * std)
         # The incumbent has the model's value, not a lucky draw of noise; but it was seen feasible.
-        smooth = torch.cat([moments(fitted.data.xs[-1], -1)[0], imputed[-1]])
+        smooth = torch.cat([moments(fitted.data.xs[-1], history.target)[0], imputed[-1]])
         seen = torch.cat([fitted.data.ys[-1].reshape(-1, count), imputed[-1]])
         front = goal.standard(smooth)[goal.violation(seen) == 0, : goal.objectives]
         return fitted.given(data), front
 
     def _fit(self, history: History, seed: int) -> Fitted:
         data, last = training_data(history), self._last
-        if last is not None and last.data.sizes == data.sizes and last.data.y.equal(data.y):
+        if last is not None and last.data.sizes == data.sizes and last.runs.y.equal(data.y):
             return last
         reusable = self.model.capabilities.reusable_draws
         recent = not _grown(data.sizes, self._fitted_sizes, _REFIT_GROWTH)
-        if reusable and last is not None and len(data.y) > _MANY and recent:
+        if reusable and last and not last.data.latent and len(data.y) > _MANY and recent:
             self._last = last.given(last.data.with_runs(data.xs, data.ys, data.noises))
             return self._last
         cold = _grown(data.sizes, self._cold_sizes, self._cold_growth)
-        start = None if last is None or cold else last.inference.warm_start
+        start = (
+            None if last is None or cold or last.observation.warps else last.inference.warm_start
+        )
         if start is None:
             self._cold_sizes = data.sizes
         settings = SVI(draws=_draws(data) if reusable else _DRAWS)

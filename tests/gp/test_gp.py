@@ -12,7 +12,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
 
 import pyromf as mf
-from pyromf.gp import gaussian, kernels
+from pyromf.gp import correlations, gaussian
 
 RNG = np.random.default_rng(0)
 X, NEW = RNG.uniform(0, 3, (15, 2)), RNG.uniform(0, 3, (7, 2))
@@ -158,7 +158,7 @@ def test_hand_written_derivatives_agree_with_finite_differences(name, batched):
 
     def density(lengthscale, mean):
         points = x[None] if batched else x
-        covariance = kernels.correlation(name, points, points, lengthscale)
+        covariance = correlations.correlation(name, points, points, lengthscale)
         return gaussian.MultivariateNormal(mean, gaussian.with_noise(covariance, 0.1)).log_prob(y)
 
     arguments = [torch.tensor(v, dtype=torch.float64, requires_grad=True) for v in ([A, B], [5])]
@@ -166,12 +166,12 @@ def test_hand_written_derivatives_agree_with_finite_differences(name, batched):
     assert torch.autograd.gradgradcheck(density, arguments)
 
 
-@given(st.sampled_from(kernels.NAMES), st.integers(0, 10**6), st.integers(1, 30))
+@given(st.sampled_from(correlations.NAMES), st.integers(0, 10**6), st.integers(1, 30))
 def test_every_kernel_is_a_correlation(name, seed, width):
     rng = np.random.default_rng(seed)
     x, lengthscale = torch.as_tensor(rng.random((8, width))), torch.as_tensor(rng.random(width))
     power = torch.tensor(1.5, dtype=torch.float64) if name == "power_exponential" else None
-    matrix = kernels.correlation(name, x, x, 0.1 + 3 * lengthscale, power)
+    matrix = correlations.correlation(name, x, x, 0.1 + 3 * lengthscale, power)
     np.testing.assert_allclose(matrix.diagonal(), 1, atol=1e-6)
     assert torch.linalg.eigvalsh(matrix).min() > -1e-9
 

@@ -163,7 +163,7 @@ def observed(trace):
 def test_the_density_that_is_fitted_is_the_declared_one(post):
     data = mf.Data(*runs(post.model))
     with isolated(0):
-        density = post.model._density(data)
+        density = post.model._density(post.fitted.data)
         z = 0.3 * torch.randn(3, density.size)
         values, expected = density.constrain(z), []
         for i, point in enumerate(density.loc + density.scale * z):

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import pyromf as mf
+from pyromf.gp.held_out import HeldOut
 from pyromf.inference.result import Inference
-from pyromf.posterior.conditional import HeldOut
 from pyromf.posterior.mixture import Mixture
 from pyromf.posterior.model import Capabilities
 

@@ -22,6 +22,7 @@ from pyromf.models.base import Model, per_output
 from pyromf.models.dgp.model import DGP
 from pyromf.models.gp import GP
 from pyromf.models.mfdgp.model import MFDGP
+from pyromf.models.observing import Observing, evidence
 from pyromf.models.shallow.model import Shallow, noise_parameter, trend_parameter
 from pyromf.posterior.conditional import Conditional
 from pyromf.posterior.model import Capabilities, by_output, under
@@ -35,14 +36,16 @@ class _Apart(Shallow):
     def declare(self, data: Data) -> Sequence[Parameter]:
         levels = {"fidelity": data.fidelities}
         return [
-            *self._kernel.declare(levels, data.inputs, data.span, data.scale),
+            *self._kernel.declare(levels, data, data.scale),
             noise_parameter(data, levels),
             trend_parameter(data.scale, levels),
         ]
 
     def _process(self, data: Data, theta: Values) -> Process:
         each = [
-            with_trend(self._kernel.bind(theta, t), "constant", theta["trend_scale"][..., t], data)
+            with_trend(
+                self._kernel.bind(theta, data, t), "constant", theta["trend_scale"][..., t], data
+            )
             for t in range(len(data.fidelities))
         ]
         unmixed = torch.eye(len(each), dtype=torch.float64)
@@ -79,7 +82,7 @@ _TRUST = 0.5  # the power on each model's density: from a few runs, it is a nois
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Auto(Model):
+class Auto(Observing):
     """A blend of the models that suit the data, weighted by how they predict held-out runs.
 
     With one fidelity these are two `GP`s and a `DGP`. With several they are `AR1`, `MFDGP` and a
@@ -151,6 +154,9 @@ class Auto(Model):
             if _name(key) not in valid:
                 raise unknown("prior name", _name(key), dict.fromkeys(valid))
         return suited
+
+    def _judge(self, data: Data) -> Model:
+        return GP() if len(data.xs) == 1 else _Linear()
 
     def _priors(self, data: Data) -> list[Prior]:
         return [each for model in self._suited(data).values() for each in model._priors(data)]
@@ -245,12 +251,13 @@ def _evidence(name: str, model: Model, data: Data, fit: Inference, settings: Set
     deeper = len(data.xs) > 2
     if deeper:
         noise = [None if each.isnan().any() else each for each in data.noises[-2:]]
-        model, data = _SEVERAL_FIDELITIES[name].model, Data(data.xs[-2:], data.ys[-2:], noise=noise)
+        top = Data(data.xs[-2:], data.ys[-2:], noise=noise).replace(student=data.student)
+        model, data = _SEVERAL_FIDELITIES[name].model, top
     if deeper or not isinstance(settings, SVI) or settings.guide is not None:
         fit = model.infer(data, SVI(), None)
     if fit.elbo is None:  # every parameter is fixed
         return float(model._density(data).trace.log_prob_sum())
-    return float(fit.elbo[-6 - len(fit.elbo) // 10 :].median())
+    return evidence(fit)
 
 
 def _explained(data: Data, draws: Values) -> str:

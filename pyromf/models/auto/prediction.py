@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from pyromf.posterior.conditional import Conditional, HeldOut
+from pyromf.gp.held_out import HeldOut
+from pyromf.posterior.conditional import Conditional
 from pyromf.posterior.mixture import Mixture
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from pyromf.core import designs, limits
 from pyromf.core.data import Data
 from pyromf.core.handlers import Values
+from pyromf.gp.kernels import Box
 from pyromf.gp.layer import Inducing, Layer, Units, spread_out, stationary
 from pyromf.gp.priors import Parameter, log_normal
 from pyromf.gp.trends import Latent
@@ -66,7 +67,7 @@ class DGP(Deep):
     def declare(self, data: Data) -> Sequence[Parameter]:
         units, size = self._units(data)
         parameters = [
-            *self._kernel.declare({}, units, size, data.scale[0]),
+            *self._kernel.declare({}, Box(units, 0 * size, size), data.scale[0]),
             noise_parameter(data, {}),
             trend_parameter(data.scale[0], {}),
         ]
@@ -111,7 +112,10 @@ class DGP(Deep):
                 h = (h if number else self._carry(data, h)) + size * units(h)
             return h
 
-        prior = Latent(self._kernel.bind(theta), theta["trend_scale"].square())
+        prior = Latent(
+            self._kernel.bind(theta, Box(self._units(data)[0], 0 * size, size)),
+            theta["trend_scale"].square(),
+        )
         f = Layer(prior, lambda _: data.center[0], runs_at(data, 0, warp(data.x), theta["noise"]))
         return Warped(warp, f, theta["noise"])
 

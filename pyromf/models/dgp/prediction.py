@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyromf.gp.held_out import HeldOut
 from pyromf.gp.layer import Layer
-from pyromf.posterior.conditional import HeldOut
 from pyromf.posterior.mixture import Mixture
 
 
@@ -27,5 +27,4 @@ class Warped:
         return self.f.sample(self.warp(x), count, generator).reshape(count, -1, len(x), 1)
 
     def held_out(self) -> HeldOut:
-        assert self.f.runs
-        return HeldOut.gaussian(*(each[..., None] for each in (self.f.runs.y, *self.f.held_out())))
+        return HeldOut(*(each[..., None] for each in self.f.held_out()))

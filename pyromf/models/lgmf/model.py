@@ -15,7 +15,8 @@ from pyromf.core.errors import InputError
 from pyromf.core.handlers import Rename, Values, isolated
 from pyromf.core.memo import memoised
 from pyromf.core.space import is_number
-from pyromf.gp.gaussian import MultivariateNormal, diagonal
+from pyromf.gp import student
+from pyromf.gp.gaussian import diagonal
 from pyromf.gp.priors import Parameter, Prior, log_normal
 from pyromf.inference import infer
 from pyromf.inference.density import Density
@@ -220,10 +221,9 @@ class LGMF(Shallow):
 def _observe_target(target: _Block, stages: _Stages) -> None:
     """Each costly run is seen about the blend of the others, so that none explains itself."""
     _, model, runs = target
-    remainder = model._observed(runs, model.sample_parameters(runs))
-    fn = MultivariateNormal(
-        remainder.loc + stages.mean, remainder.covariance_matrix + stages.covariance
-    )
+    mean, covariance, noise = model._observed(runs, model.sample_parameters(runs)).observed(runs)
+    y = runs.y if runs.student else None
+    fn = student.observed(mean + stages.mean, covariance + stages.covariance, noise, y)
     pyro.sample("y", fn, obs=runs.y)
 
 

@@ -12,10 +12,10 @@ from torch import Tensor
 from pyromf.core.data import Data
 from pyromf.core.handlers import Values
 from pyromf.gp import gaussian
+from pyromf.gp.held_out import HeldOut
 from pyromf.gp.process import Process
 from pyromf.models.lgmf.galerkin import Blended, Galerkin
 from pyromf.models.shallow.exact import Exact
-from pyromf.posterior.conditional import HeldOut
 
 # The site in which a saved fit holds each of these fields of `Galerkin`.
 _SITES = {name: f"_galerkin_{name}" for name in ("x", "y", "sources")}
@@ -114,5 +114,5 @@ class LocalisedConditional(Exact):
             moved = (means[0] - means[1:]) * self.data.scale[-1]
             inverse = gaussian.precision(self.factor)[..., first:, first:].cpu()
             gap[..., first:] += (inverse * moved).sum(-1) * variance[..., first:]
-        rows = HeldOut.gaussian(self.rows.y, gap, variance)
+        rows = HeldOut.gaussian(self.rows.y, gap, variance, self.sites)
         return HeldOut(*(each[..., None] for each in rows))

@@ -129,20 +129,16 @@ class LMC(Shallow):
         # A link and a constant fit any two runs exactly, so with so few that is not assumed.
         minor *= torch.stack([(~y.isnan()).sum(0) for y in data.ys]).flatten() > 2
         minor, size = (torch.nn.functional.pad(v, (0, len(shared))) for v in (minor, scale))
-        lengthscale, amplitude, *rest = self._kernel.declare(
-            {"process": [*names, *shared]},
-            data.inputs,
-            data.span * (1 + minor[:, None]),
-            size.where(size > 0, 1.0) * torch.exp(-minor),
-            spread=1 + minor,
-        )
-        if shared:  # their size is in the loadings
-            known = scale.new_full(amplitude.shape, len(self._kernel.terms) ** -0.5)
-            known[: len(names)] = torch.nan
-            amplitude = dataclasses.replace(amplitude, known=known)
+        processes, size = {"process": [*names, *shared]}, size.where(size > 0, 1.0) * (-minor).exp()
+        kernel = self._kernel.declare(processes, data, size, 1 + minor[:, None], 1 + minor)
+        for index, each in enumerate(kernel):
+            if shared and each.name == "amplitude":  # their size is in the loadings
+                known = scale.new_full(each.shape, len(self._kernel.terms) ** -0.5)
+                known[: len(names)] = torch.nan
+                kernel[index] = dataclasses.replace(each, known=known)
         codes = {"code": names}
         noise, trend = noise_parameter(data, codes), trend_parameter(scale, codes)
-        return [*links, lengthscale, amplitude, *rest, noise, trend]
+        return [*links, *kernel, noise, trend]
 
     @per_output
     def model(self, data: Data) -> None:
@@ -160,7 +156,9 @@ class LMC(Shallow):
     def _process(self, data: Data, theta: Values) -> Process:
         scale = data.scale.flatten()
         deltas = [
-            with_trend(self._kernel.bind(theta, c), self.trend, theta["trend_scale"][..., c], data)
+            with_trend(
+                self._kernel.bind(theta, data, c), self.trend, theta["trend_scale"][..., c], data
+            )
             for c in range(len(scale))
         ]
         edges = self._edges(data)
@@ -169,7 +167,7 @@ class LMC(Shallow):
         if "loading" in theta:
             loading = theta["loading"]
             shared = range(len(scale), len(scale) + loading.shape[-1])
-            deltas += [Latent(self._kernel.bind(theta, q)) for q in shared]
+            deltas += [Latent(self._kernel.bind(theta, data, q)) for q in shared]
             mixing = torch.cat([eye.expand(*loading.shape[:-1], -1), loading], -1)
         elif edges:
             b = (eye[code].mT * theta["rho"][..., None, :]) @ eye[source]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from pyromf.gp.kernels import correlation
+from pyromf.gp.correlations import correlation
 from pyromf.gp.trends import Latent
 
 _SMOOTH = "squared_exponential"

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch import Tensor
 from pyromf.core.data import Data
 from pyromf.core.handlers import Values
 from pyromf.gp.gaussian import Base, base_samples
+from pyromf.gp.kernels import Named
 from pyromf.gp.layer import Inducing, Layer, Units, stationary
 from pyromf.gp.priors import Parameter, log_normal
 from pyromf.gp.trends import Latent
@@ -107,7 +108,8 @@ class Autoregressive(Deep):
         return network
 
     def _delta(self, data: Data, theta: Values, t: int) -> Latent:
-        (name,), length = self._kernel.factors, of_level("lengthscale", data, theta, t)
+        name = cast(Named, self._kernel.factors[0]).name
+        length = of_level("lengthscale", data, theta, t)
         return stationary(name, length, theta["amplitude"][..., t], theta["trend_scale"][..., t])
 
     def _link(self, data: Data, theta: Values, t: int) -> Link:

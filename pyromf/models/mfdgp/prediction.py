@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from pyromf.core.data import Data
+from pyromf.gp.held_out import HeldOut
 from pyromf.models.mfdgp.network import Network
-from pyromf.posterior.conditional import Conditional, HeldOut
+from pyromf.posterior.conditional import Conditional
 from pyromf.posterior.mixture import Mixture, log_mean_exp
 
 COPIES = 16  # of a point estimate, each with its own samples of the lower layers
@@ -50,8 +51,7 @@ class LayeredConditional:
 
     def held_out(self) -> HeldOut:
         parts = zip(*(layer.held_out() for layer in self.network.layers), strict=True)
-        gap, variance = (torch.cat(each, -1)[..., None] for each in parts)
-        return HeldOut.gaussian(self.data.y[:, None], gap, variance)
+        return HeldOut(*(torch.cat(each, -1)[..., None] for each in parts))
 
 
 class Pooled:
@@ -69,6 +69,7 @@ class Pooled:
         return samples.flatten(0, 1)[:count, None]
 
     def held_out(self) -> HeldOut:
-        means, variances, log_probs = self.copies.held_out()
+        means, variances, log_probs, weights = self.copies.held_out()
         variance = variances.mean(0) + means.var(0, correction=0)
-        return HeldOut(means.mean(0)[None], variance[None], log_mean_exp(log_probs)[None])
+        fields = means.mean(0), variance, log_mean_exp(log_probs), weights.mean(0)
+        return HeldOut(*(each[None] for each in fields))

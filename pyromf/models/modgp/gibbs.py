@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from pyromf.gp import gaussian
-from pyromf.gp.kernels import correlation
+from pyromf.gp.correlations import correlation
 from pyromf.gp.layer import Layer, Runs
 from pyromf.gp.trends import Latent
 
 Moments = tuple[Tensor, Tensor]
+Parts = tuple[Tensor, Tensor, Tensor]
 
 
 @dataclass(frozen=True)
@@ -38,14 +39,15 @@ class Node:
     fed: Tensor
     fed_variance: Tensor
 
-    def parts(self, x: Tensor) -> Moments:
-        """The two covariances of x with the runs that depend on x alone."""
-        return self.link.covariance(x, self.runs.x), self.own.covariance(x, self.runs.x)
+    def parts(self, x: Tensor) -> Parts:
+        """What depends on x alone: two covariances with the runs, and the prior variance."""
+        prior = (self.link.variance(x) + self.own.variance(x)).unsqueeze(-2)
+        return self.link.covariance(x, self.runs.x), self.own.covariance(x, self.runs.x), prior
 
-    def _cross(self, parts: Moments, f: Tensor) -> Tensor:
+    def _cross(self, parts: Parts, f: Tensor) -> Tensor:
         """(..., chains * n, runs), from f (..., chains, n, sources)."""
         k_f = correlation("squared_exponential", f.flatten(-3, -2), self.fed, self.lengthscale)
-        link, own = (part.unsqueeze(-3) for part in parts)
+        link, own = (part.unsqueeze(-3) for part in parts[:2])
         return torch.addcmul(own, link, k_f.unflatten(-2, f.shape[-3:-1])).flatten(-3, -2)
 
     @cached_property
@@ -55,7 +57,7 @@ class Node:
         return self.runs.noise + blur * self.link.variance(self.runs.x)
 
     @cached_property
-    def _own_parts(self) -> Moments:
+    def _own_parts(self) -> Parts:
         return self.parts(self.runs.x)
 
     @cached_property
@@ -87,13 +89,12 @@ class Node:
     def held_out(self) -> Moments:
         return gaussian.leave_one_out(self._factor, self.runs.y - self.center)
 
-    def moments(self, parts: Moments, f: Tensor) -> Moments:
+    def moments(self, parts: Parts, f: Tensor) -> Moments:
         """The mean and variance (..., chains, n), given the runs and f."""
         white = gaussian.whiten(self._factor, self._cross(parts, f).mT).mT
-        prior = self.link.variance(self.runs.x) + self.own.variance(self.runs.x)
-        mean = self.center + (white @ self._white)[..., 0]
-        variance = (prior - white.square().sum(-1)).maximum(1e-14 * prior)
-        return mean.unflatten(-1, f.shape[-3:-1]), variance.unflatten(-1, f.shape[-3:-1])
+        mean = (self.center + (white @ self._white)[..., 0]).unflatten(-1, f.shape[-3:-1])
+        explained, prior = white.square().sum(-1).unflatten(-1, f.shape[-3:-1]), parts[2]
+        return mean, (prior - explained).maximum(1e-14 * prior)
 
 
 def gather(values: Sequence[Tensor], sources: Sequence[int]) -> Tensor:

@@ -17,6 +17,7 @@ from pyromf.core.handlers import Values
 from pyromf.core.memo import memoised
 from pyromf.gp.codes import Edge, check_codes, code_names, edge_names, ladder
 from pyromf.gp.gaussian import JITTER, base_samples
+from pyromf.gp.kernels import Kernel
 from pyromf.gp.layer import Layer, Runs, stationary
 from pyromf.gp.priors import Parameter, log_normal
 from pyromf.gp.process import Rows
@@ -57,7 +58,7 @@ class MODGP(KernelModel):
     """
 
     sweeps: int = 4
-    kernel: str = "matern52"
+    kernel: str | Kernel = "matern52"
 
     _counts: ClassVar[tuple[str, ...]] = ("sweeps",)
     capabilities = dataclasses.replace(KernelModel.capabilities, joint_outputs=True, max_runs=1000)
@@ -70,10 +71,10 @@ class MODGP(KernelModel):
 
     def declare(self, data: Data) -> Sequence[Parameter]:
         codes, scale, edges = {"code": code_names(data)}, data.scale.flatten(), _edges(data)
-        kernel = partial(self._kernel.declare, codes, data.inputs)
+        kernel = partial(self._kernel.declare, codes, data)
         starts = [
             dataclasses.replace(p, name=f"start_{p.name}", meaning=f"of the start: {p.meaning}")
-            for p in kernel(data.span, scale)
+            for p in kernel(scale)
         ]
         link_length = log_normal(3 * len(data.inputs) ** 0.5 * data.span, 1.0)
         source_length = log_normal(4 * scale[[source for source, _ in edges]], 0.7)
@@ -95,7 +96,7 @@ class MODGP(KernelModel):
             ),
         ]
         return [
-            *kernel(2 * data.span, scale / 3, 1.5),
+            *kernel(scale / 3, 2.0, 1.5),
             *(links if edges else links[:2]),
             *starts,
             noise_parameter(data, codes),
@@ -115,7 +116,7 @@ class MODGP(KernelModel):
         base = _base(data, *shape)
         moments = clique.sweep(data.x, base[:, :, None])[1]
         for c, (name, node) in enumerate(zip(code_names(data), clique.nodes, strict=True)):
-            _, y, noise = node.runs
+            _, y, noise, _ = node.runs
             mean, variance = (each[..., 0, rows.run[rows.channel == c]] for each in moments[c])
             pyro.sample(
                 f"y_{name}", dist.Normal(mean, (variance + noise).sqrt()).to_event(1), obs=y
@@ -146,8 +147,10 @@ class MODGP(KernelModel):
             seen, std = rows.channel == c, theta["noise"][..., c, None]
             if rows.noise is not None:
                 std = rows.noise[seen].where(~rows.noise[seen].isnan(), std)
-            runs = Runs(rows.x[seen], rows.y[seen], std.square() + JITTER * scale.square())
-            prior = Latent(self._kernel.bind(own, c), theta["trend_scale"][..., c].square())
+            runs = Runs(
+                rows.x[seen], rows.y[seen], std.square() + JITTER * scale.square(), data.student
+            )
+            prior = Latent(self._kernel.bind(own, data, c), theta["trend_scale"][..., c].square())
             starts.append(Layer(prior, partial(_constant, center), runs))
         return starts
 
@@ -167,9 +170,10 @@ class MODGP(KernelModel):
             source_length = theta["source_lengthscale"][..., feeds] if feeds else center.new_ones(1)
             at = rows.run[rows.channel == c]
             fed, fed_variance = (gather(each, sources)[..., at, :] for each in (means, variances))
-            alone = Latent(self._kernel.bind(theta, c), theta["trend_scale"][..., c].square())
+            alone = Latent(self._kernel.bind(theta, data, c), theta["trend_scale"][..., c].square())
+            runs = start.runs._replace(noise=(start.sites or start.runs).noise)
             nodes.append(
-                Node(link, alone, sources, source_length, center[c], start.runs, fed, fed_variance)
+                Node(link, alone, sources, source_length, center[c], runs, fed, fed_variance)
             )
         # The least observed output goes first, so that it reads the others' starts.
         count = len(data.outputs)

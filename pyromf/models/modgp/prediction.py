@@ -9,8 +9,9 @@ from torch import Tensor
 from pyromf.core.data import Data
 from pyromf.core.errors import FitError
 from pyromf.gp.gaussian import base_samples
+from pyromf.gp.held_out import HeldOut
 from pyromf.models.modgp.gibbs import Clique
-from pyromf.posterior.conditional import HeldOut, scatter
+from pyromf.posterior.conditional import scatter
 from pyromf.posterior.mixture import Mixture
 
 _CHAINS = 128  # at least this many in all, and at least 4 for each draw
@@ -70,7 +71,8 @@ class GibbsConditional:
     def held_out(self) -> HeldOut:
         """Each value given its layer's other runs, and the other outputs of its own run."""
         data, count = self.data, len(self.data.outputs)
-        nodes = [node for k in range(count) for node in self.clique.nodes[k::count]]
-        parts = [HeldOut.gaussian(node.runs.y, *node.held_out()) for node in nodes]
+        order = [c for k in range(count) for c in range(k, len(self.clique.nodes), count)]
+        pairs = [(self.clique.nodes[c], self.clique.starts[c].sites) for c in order]
+        parts = [HeldOut.gaussian(node.runs.y, *node.held_out(), sites) for node, sites in pairs]
         seen = ~data.y.reshape(-1, count).isnan().mT
         return HeldOut(*(scatter(torch.cat(each, 1), seen).mT for each in zip(*parts, strict=True)))

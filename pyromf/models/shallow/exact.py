@@ -13,8 +13,9 @@ from pyromf.core.data import Data
 from pyromf.core.errors import FitError
 from pyromf.core.handlers import Replay, Values
 from pyromf.gp import gaussian
+from pyromf.gp.held_out import HeldOut
 from pyromf.gp.process import Process, Rows
-from pyromf.posterior.conditional import HeldOut, scatter
+from pyromf.posterior.conditional import scatter
 from pyromf.posterior.mixture import Mixture
 
 Weights = Sequence[Tensor | None]
@@ -40,6 +41,7 @@ class Exact:
             marginal = self.process.marginal(runs or data)
             self.loadings = self.process.loadings(self.rows.x, self.rows.channel)
         self.factor = gaussian.cholesky(marginal.covariance_matrix.to(data.device))
+        self.sites = marginal.sites
         self.residual = self.rows.y - marginal.loc
         self.white = gaussian.whiten(self.factor, self.residual[..., None])
         if not self.white.isfinite().all():
@@ -113,6 +115,7 @@ class Exact:
         return draws.unflatten(-1, (self.outputs, len(x))).mT
 
     def held_out(self) -> HeldOut:
-        rows = HeldOut.gaussian(self.rows.y, *gaussian.leave_one_out(self.factor, self.residual))
+        moments = gaussian.leave_one_out(self.factor, self.residual)
+        rows = HeldOut.gaussian(self.rows.y, *moments, self.sites)
         seen = ~self.data.y.reshape(-1, self.outputs).isnan()
         return HeldOut(*(scatter(each, seen) for each in rows))

@@ -12,9 +12,9 @@ from torch import Tensor
 from pyromf.core.data import Data
 from pyromf.core.handlers import Values
 from pyromf.gp import gaussian, subsets
+from pyromf.gp.held_out import HeldOut
 from pyromf.gp.process import Process
 from pyromf.models.shallow.exact import Exact
-from pyromf.posterior.conditional import HeldOut
 
 _FLOOR = 1e-9  # of the prior variance: with less noise, the precision of u could not be factorised
 _CHUNK = 2_000_000

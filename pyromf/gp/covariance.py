@@ -1,0 +1,265 @@
+"""A model's kernel: the names of its parameters, and its covariance at a batch of their values."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add, mul
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from pyromf.core.errors import InputError, MissingCode, unknown
+from pyromf.core.handlers import Values, isolated, map_draws
+from pyromf.gp import kernels
+from pyromf.gp.kernels import Box, Kernel
+from pyromf.gp.priors import Parameter, log_normal, resolve
+
+Dims = Mapping[str, Sequence[str]]
+_SHORT = {"se": "squared_exponential", "rbf": "squared_exponential", "matern": "matern52"}
+
+
+class Factor(NamedTuple):
+    """A kernel on some `columns`, with the values of its parameters and how many axes each has."""
+
+    kernel: Kernel
+    theta: Values
+    columns: list[int] | None = None
+    ranks: Mapping[str, int] = {}
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        if self.columns is not None:
+            a, b = a[..., self.columns], b[..., self.columns]
+        if self.kernel.broadcasts:
+            return self.kernel(a, b, self.theta)
+        return self._mapped(lambda theta: self.kernel(a, b, theta))
+
+    def variance(self, x: Tensor) -> Tensor:
+        """(..., n), for x (n, inputs)."""
+        x = x if self.columns is None else x[..., self.columns]
+
+        def one(theta: Values) -> Tensor:  # in blocks, so that the cost is linear in the points
+            return torch.cat(
+                [self.kernel(b, b, theta).diagonal(0, -2, -1) for b in x.split(32)], -1
+            )
+
+        return one(self.theta) if self.kernel.broadcasts else self._mapped(one)
+
+    def _mapped(self, function: Callable[[Values], Tensor]) -> Tensor:
+        """A function of one draw, over the leading axes of the parameters."""
+        cuts = {name: value.ndim - self.ranks[name] for name, value in self.theta.items()}
+        batch = torch.broadcast_shapes(
+            *(self.theta[name].shape[:cut] for name, cut in cuts.items())
+        )
+        flat = {}
+        for name, value in self.theta.items():
+            own = value.shape[cuts[name] :]
+            flat[name] = value.expand((*batch, *own)).reshape(batch.numel(), *own)
+        result = map_draws(function, flat, batch.numel())
+        return result.reshape((*batch, *result.shape[1:]))
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A kernel at given parameter values: for each term, its variance and its factors."""
+
+    terms: list[tuple[Tensor, list[Factor]]]
+
+    def __call__(self, a: Tensor, b: Tensor) -> Tensor:
+        products = (
+            reduce(mul, (factor(a, b) for factor in factors)) * variance[..., None, None]
+            for variance, factors in self.terms
+        )
+        return reduce(add, products)
+
+    @property
+    def variance(self) -> Tensor:
+        """(...), the sum of the squared amplitudes."""
+        return reduce(add, (variance for variance, _ in self.terms))
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        """The variance at each point: (..., n), or (..., 1) if it is the same everywhere."""
+        products = (
+            reduce(
+                mul, (f.variance(x) for f in factors if not f.kernel.stationary), size[..., None]
+            )
+            for size, factors in self.terms
+        )
+        return reduce(add, products)
+
+
+class Composite:
+    """A model's `kernel`, as a sum of products.
+
+    A parameter that several factors have is named after each, as in "matern52_lengthscale".
+    """
+
+    def __init__(self, kernel: Any) -> None:
+        self.terms = kernels.terms_of(kernel)
+        self.factors = [factor for term in self.terms for factor in term]
+        self._layouts: dict[tuple[str, ...], list[dict[str, tuple[str, int]]]] = {}
+
+    def declare(
+        self, dims: Dims, box: Any, scale: Tensor, stretch: Any = 1.0, spread: Any = 1.0
+    ) -> list[Parameter]:
+        """The parameters of one copy of the kernel for each entry of `dims`.
+
+        `box` has `inputs`, `low` and `span`, and `stretch` (*dims, 1) is a factor on the lengths
+        that the priors expect. `scale` (*dims) is the amplitude's prior median, and `spread` the
+        standard deviation of its logarithm.
+        """
+        terms, spreads = dict(dims), torch.ones_like(scale) * spread
+        if len(self.terms) > 1:
+            terms["term"] = [f"t{i}" for i in range(len(self.terms))]
+            scale, spreads = scale[..., None] / math.sqrt(len(self.terms)), spreads[..., None]
+        meaning = "std about the trend"
+        own = self._own(dims, Box(box.inputs, box.low, box.span), stretch)
+        amplitude = Parameter("amplitude", log_normal(scale, spreads), meaning, "y", terms)
+        return [*own[:1], amplitude, *own[1:]]
+
+    def bind(self, theta: Mapping[str, Tensor], box: Any, copy: int | None = None) -> Covariance:
+        """The kernel at `theta`; `copy` picks one along the axis that `declare` was given."""
+
+        def pick(name: str, rank: int) -> Tensor:
+            return theta[name] if copy is None else theta[name].select(-1 - rank, copy)
+
+        variance = pick("amplitude", len(self.terms) > 1).square()
+        variances = variance.unbind(-1) if len(self.terms) > 1 else [variance]
+        factors = iter(self._bound(pick, box))
+        terms = [[next(factors) for _ in term] for term in self.terms]
+        return Covariance(list(zip(variances, terms, strict=True)))
+
+    def _declared(self, box: Box, stretch: Any) -> list[dict[str, Parameter]]:
+        """Each factor's parameters, by the names that the model has for them."""
+        declared = []
+        for factor in self.factors:
+            if isinstance(factor, MissingCode):
+                cast(MissingCode, factor)()
+            columns = _columns(factor, box.inputs) or range(len(box.inputs))
+            span = box.span * stretch if factor.broadcasts else box.span
+            own = Box([box.inputs[k] for k in columns], box.low[columns], span[..., columns])
+            declared.append(factor.declare(own))
+        kinds = [re.sub(r"(?<=.)([A-Z])", r"_\1", type(f).__name__).lower() for f in self.factors]
+        labels = [
+            f"{k}_{kinds[:i].count(k)}" if kinds.count(k) > 1 else k for i, k in enumerate(kinds)
+        ]
+        used = Counter([*_TAKEN, *(each.name for own in declared for each in own)])
+        return [
+            {f"{label}_{each.name}" if used[each.name] > 1 else each.name: each for each in own}
+            for label, own in zip(labels, declared, strict=True)
+        ]
+
+    def _own(self, dims: Dims, box: Box, stretch: Any) -> list[Parameter]:
+        parameters = []
+        for factor, own in zip(self.factors, self._declared(box, stretch), strict=True):
+            if not factor.broadcasts:
+                _try(factor, list(own.values()), box)
+            for name, each in own.items():
+                # An axis has one set of labels, so one over some of the inputs has its own name.
+                some = "input" in each.dims and list(each.dims["input"]) != list(box.inputs)
+                axes = {
+                    f"{name}_{k}" if some and k == "input" else k: v for k, v in each.dims.items()
+                }
+                prior = each.prior
+                if isinstance(prior, kernels.SharedShrinkage):
+                    prior = replace(prior, name=name)
+                parameters.append(replace(each, name=name, prior=prior, dims={**dims, **axes}))
+        return parameters
+
+    def _bound(self, pick: Callable[[str, int], Tensor], box: Any) -> list[Factor]:
+        if (key := tuple(box.inputs)) not in self._layouts:
+            self._layouts[key] = [
+                {each.name: (name, len(each.dims)) for name, each in own.items()}
+                for own in self._declared(Box(key, box.low, box.span), 1.0)
+            ]
+        return [
+            Factor(
+                kernel,
+                {own: pick(*place) for own, place in layout.items()},
+                _columns(kernel, key),
+                {own: rank for own, (_, rank) in layout.items()},
+            )
+            for kernel, layout in zip(self.factors, self._layouts[key], strict=True)
+        ]
+
+
+_TAKEN = "amplitude", "noise", "trend_scale", "rho", "loading"  # by the models themselves
+
+
+class Formula(Composite):
+    """Named kernels on all inputs, such as "matern52 + squared_exponential * matern12".
+
+    They have one `lengthscale`, with an axis over the kernels, and share any `power`.
+    """
+
+    def __init__(self, formula: str) -> None:
+        names = [[name.strip() for name in term.split("*")] for term in formula.split("+")]
+        super().__init__(kernels.Sum([[named(name) for name in term] for term in names]))
+        self._powers = [f for f in self.factors if isinstance(f, kernels.PowerExponential)]
+
+    def _own(self, dims: Dims, box: Box, stretch: Any) -> list[Parameter]:
+        span, axes = box.span * stretch, dict(dims)
+        if len(self.factors) > 1:
+            span, axes["kernel"] = span[..., None, :], [f"k{i}" for i in range(len(self.factors))]
+        power = [replace(each.declare(box)[1], dims=dims) for each in self._powers[:1]]
+        return [kernels.lengthscale(box._replace(span=span), axes), *power]
+
+    def _bound(self, pick: Callable[[str, int], Tensor], box: Any) -> list[Factor]:
+        many = len(self.factors) > 1
+        lengths = pick("lengthscale", 2).unbind(-2) if many else [pick("lengthscale", 1)]
+        return [
+            Factor(
+                f,
+                {"lengthscale": length}
+                | ({"power": pick("power", 0)} if f in self._powers else {}),
+            )
+            for f, length in zip(self.factors, lengths, strict=True)
+        ]
+
+
+def composite(kernel: Any) -> Composite:
+    """From what a user passes as `kernel=`."""
+    return Formula(kernel) if isinstance(kernel, str) else Composite(kernel)
+
+
+def named(name: str) -> Kernel:
+    """The kernel with this name, on all inputs."""
+    if _SHORT.get(name, name) not in kernels.NAMED:
+        raise unknown("kernel", name, kernels.NAMED)
+    return kernels.NAMED[_SHORT.get(name, name)]()
+
+
+def _columns(kernel: Kernel, inputs: Sequence[str]) -> list[int] | None:
+    """Where the kernel's inputs are. A choice stands for all the columns of its values."""
+    if kernel.inputs is None:
+        return None
+    columns = []
+    for given in kernel.inputs:
+        found = [k for k, name in enumerate(inputs) if given in (k, name, name.partition("=")[0])]
+        if not found:
+            raise unknown(f"input of {type(kernel).__name__},", given, inputs)
+        columns += found
+    return columns
+
+
+def _try(kernel: Kernel, parameters: Sequence[Parameter], box: Box) -> None:
+    """Refuse a user's kernel that is no covariance, at a draw of its default priors."""
+    name = type(kernel).__name__
+    with isolated(0):
+        theta = {prior.parameter.name: prior.sample() for prior in resolve(parameters, {})}
+        x = (box.low + box.span * torch.rand(24, len(box.low)))[
+            :, _columns(kernel, box.inputs) or ...
+        ]
+        matrix, part = kernel(x, x, theta), kernel(x[:5], x, theta)
+    if not (isinstance(part, Tensor) and part.shape == (5, 24)):
+        raise InputError(f"{name} must return a tensor of shape (n, m), for n and m points.")
+    size = 1e-8 * matrix.abs().max()
+    symmetric = matrix.isfinite().all() and (matrix - matrix.mT).abs().max() <= size
+    if not (symmetric and torch.linalg.eigvalsh(matrix)[0] >= -24 * size):
+        raise InputError(
+            f"{name} is not a covariance: its matrix over a set of points must be finite and "
+            "symmetric, with no negative eigenvalue. Check its formula."
+        )

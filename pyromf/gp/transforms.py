@@ -1,0 +1,172 @@
+"""Rising transforms from the user's units of an output to the latent ones that a model is in."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform, constraints
+
+from pyromf.core.data import Data
+from pyromf.core.errors import InputError, MissingCode, unknown
+
+Transforms = Sequence[Transform | None]
+"""One for each output. None leaves it as it is."""
+
+# Where a shifted log has its pole: this many median gaps beyond the extreme run.
+_SHIFTS = 1.0, 0.1, 0.01
+_LEAST_SKEW = 0.3  # of runs that are more symmetric than this, no transform is tried
+_LEAST_RATIO = 3.0  # over a narrower span, the log of a positive output is nearly a line
+_BEYOND = 2.0  # a shifted log goes on as a line from this factor beyond the runs
+
+
+class ShiftedLog(Transform):
+    """side * log(u), for u = side * (y - pole), and its tangent where u is outside (low, high).
+
+    With `low` above 0 it takes any y, and with a finite `high` no mean can explode. A `side` of 1
+    draws in a long upper tail, and -1 a long lower one.
+    """
+
+    domain = codomain = constraints.real
+    bijective = True
+    __hash__ = object.__hash__
+
+    def __init__(
+        self, pole: float = 0.0, side: float = 1.0, low: float = 0.0, high: float = math.inf
+    ) -> None:
+        super().__init__()
+        self.pole, self.side, self.low, self.high = pole, side, low, high
+
+    def _distances(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        u = self.side * (y - self.pole)
+        return u, u.clamp(self.low, self.high)
+
+    def _call(self, y: Tensor) -> Tensor:
+        u, near = self._distances(y)
+        return self.side * (near.log() + (u / near - 1).where(near != 0, 0.0))
+
+    def _inverse(self, z: Tensor) -> Tensor:
+        z, floor = self.side * z, -math.inf if self.low else 0.0
+        near = z.clamp(math.log(self.low) if self.low else -700.0, min(math.log(self.high), 700.0))
+        return self.pole + self.side * near.exp() * (1 + (z - near).clamp(min=floor))
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return -self._distances(x)[1].log()
+
+    def __repr__(self) -> str:
+        if not self.pole and self.side > 0:
+            return "log(y)"
+        if self.side < 0:
+            return f"-log({self.pole:.4g} - y)"
+        return f"log(y {'-' if self.pole > 0 else '+'} {abs(self.pole):.4g})"
+
+
+LOG = ShiftedLog()
+
+
+def check_transform(transform: Any) -> None:
+    """Refuse what is not None, "log", "auto" or a torch Transform that may be rising."""
+    if not isinstance(transform, Transform):
+        if not (transform is None or callable(transform) or str(transform) in ("log", "auto")):
+            raise unknown("transform", transform, ["log", "auto", None, "a torch Transform"])
+        if callable(transform) and not isinstance(transform, MissingCode):
+            raise InputError(
+                "transform is a class or a plain function, and its inverse is needed too. Pass a "
+                "torch.distributions.Transform from y to the model's units, such as "
+                "PowerTransform(0.5)."
+            )
+        return
+    try:
+        falls = bool((torch.as_tensor(transform.sign) <= 0).any())
+    except NotImplementedError:
+        falls = False  # it is tried on the runs
+    if falls or transform.domain.event_dim or not transform.bijective:
+        raise _not_rising(transform)
+
+
+def _not_rising(transform: Transform) -> InputError:
+    return InputError(
+        f"The transform {transform!r} does not rise with y, one value at a time. Pass one that "
+        'does, such as "log".'
+    )
+
+
+def forward(transform: Transform | None, y: Tensor) -> Tensor:
+    """y in latent units. Values beyond the transform's domain go to an infinity: limits may."""
+    if transform is None:
+        return y
+    z, domain = transform(y), transform.domain
+    z = z.masked_fill(y < getattr(domain, "lower_bound", -math.inf), -math.inf)
+    return z.masked_fill(y > getattr(domain, "upper_bound", math.inf), math.inf)
+
+
+def inverse(transform: Transform | None, z: Tensor) -> Tensor:
+    """z in the user's units. A latent value that no y has goes to the nearest that one has."""
+    if transform is None:
+        return z
+    ends = (getattr(transform.codomain, end, None) for end in ("lower_bound", "upper_bound"))
+    low, high = (None if end is None else float(end) for end in ends)
+    return transform.inv(z if low is None and high is None else z.clamp(low, high))
+
+
+def log_slope(transform: Transform | None, y: Tensor) -> Tensor:
+    """log dz/dy: what a latent log density lacks to be one of y."""
+    if transform is None:
+        return torch.zeros_like(y)
+    z = forward(transform, y)
+    return transform.log_abs_det_jacobian(y, z).expand_as(y).masked_fill(z.isinf(), -math.inf)
+
+
+def by_column(function: Any, each: Transforms, values: Tensor) -> Tensor:
+    """`function(transform, column)` along a last axis that runs over the outputs."""
+    columns = zip(each, values.unbind(-1), strict=True)
+    return torch.stack([function(*column) for column in columns], -1)
+
+
+def to_latent(data: Data, each: Transforms) -> Data:
+    """The runs in latent units. A known noise passes through the transform's slope at its run."""
+    if not any(each):
+        return data
+    y, noise = (values.reshape(len(data.y), len(each)) for values in (data.y, data.noise))
+    z, noise = by_column(forward, each, y), noise * by_column(log_slope, each, y).exp()
+    for k, transform in enumerate(each):
+        _check_runs(transform, data, k, y[:, k], z[:, k])
+    runs = {"ys": z.split(data.sizes), "noises": noise.split(data.sizes)}
+    return data.replace(**runs, scale=None, latent=True)
+
+
+def _check_runs(transform: Transform | None, data: Data, k: int, y: Tensor, z: Tensor) -> None:
+    if transform is None:
+        return
+    seen = ~y.isnan()
+    if len(bad := (seen & ~(z + log_slope(transform, y)).isfinite()).nonzero()):
+        raise InputError(
+            f"{data.outputs[k]} is {y[bad[0, 0]]:g} in {data.describe_run(int(bad[0, 0]))}, which "
+            f'the transform {transform!r} cannot take. Use transform="auto", which takes any value.'
+        )
+    y, z = y[seen], z[seen]
+    size = y.abs().amax() if len(y) else 0.0
+    if (z[y.argsort()].diff() < 0).any() or ((inverse(transform, z) - y).abs() > 1e-5 * size).any():
+        raise _not_rising(transform)
+
+
+def candidates(y: Tensor) -> list[list[Transform]]:
+    """Transforms worth trying on these values, in chains from the mildest to the strongest."""
+    y = y[~y.isnan()]
+    if len(y.unique()) < 4:
+        return []
+    skew = float(((y - y.mean()) / y.std()).pow(3).mean())
+    chains: list[list[Transform]] = []
+    if y.min() > 0 and y.max() > _LEAST_RATIO * y.min() and skew > 0:
+        chains.append([ShiftedLog(high=_BEYOND * float(y.max()))])
+    if abs(skew) > _LEAST_SKEW:
+        side = math.copysign(1.0, skew)
+        least = float((side * y).min())
+        gaps = side * y - least
+        gap, widest = float(gaps[gaps > 0].median()), float(gaps.max())
+        chains.append([
+            ShiftedLog(side * (least - shift), side, shift / _BEYOND, _BEYOND * (widest + shift))
+            for shift in (gap * each for each in _SHIFTS)
+        ])  # fmt: skip
+    return chains

@@ -1,0 +1,18 @@
+"""Kernels, for `kernel=`. Each acts on chosen inputs, and they combine with `+` and `*`."""
+
+from pyromf.gp.kernels import (
+    Kernel,
+    Linear,
+    Matern12,
+    Matern32,
+    Matern52,
+    Periodic,
+    PowerExponential,
+    RationalQuadratic,
+    SquaredExponential,
+)  # fmt: skip
+
+__all__ = [
+    "Kernel", "Linear", "Matern12", "Matern32", "Matern52", "Periodic", "PowerExponential",
+    "RationalQuadratic", "SquaredExponential",
+]  # fmt: skip
