@@ -66,7 +66,9 @@ def expected_usefulness(searches: Sequence[Search]) -> tuple[int, Tensor, int] |
     domain, rng = searches[0].visited.domain, searches[0].rng
     runs = torch.cat([x for search in searches for x in search.visited.worked]).unique(dim=0)
     with torch.no_grad():
-        means = torch.cat([s.predictive(runs).constraints.mean / s._scale for s in searches], -1)
+        means = torch.cat(
+            [s.goal.standard(s.mixture(runs, [s.target]).mean) / s._scale for s in searches], -1
+        )
     x = domain.candidates(runs[means.amax(-1).abs().argsort()[:_ANCHORS]], rng)
     if not len(x):
         return None

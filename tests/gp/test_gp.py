@@ -104,6 +104,7 @@ def test_ar1_agrees_with_a_dense_joint_gaussian(slope):
         (lambda x: torch.stack([x[:, 0] ** 0, x[:, 0].exp()], 1), lambda x: 3 * np.exp(x[:, 0])),
     ],
 )
+@pytest.mark.filterwarnings("ignore::pyromf.ExtrapolationWarning")
 def test_a_trend_extrapolates(trend, function):
     far = np.array([[6.0, -4.0]])
     post = mf.GP(trend=trend).fit(X, function(X), seed=0)
