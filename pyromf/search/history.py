@@ -22,6 +22,8 @@ class History:
         y: (n, outputs), in the user's units and signs. NaN unless the run is complete.
         level: (n,): the index of each run's fidelity.
         state: (n,): "pending", "complete" or "failed".
+        remaining: The budget that is left; infinite if none is known.
+        tolerance: What the user would not pay to gain, if they said.
     """
 
     domain: Domain
@@ -33,6 +35,8 @@ class History:
     y: np.ndarray
     level: np.ndarray
     state: np.ndarray
+    remaining: float = np.inf
+    tolerance: float | None = None
 
     @property
     def target(self) -> int:

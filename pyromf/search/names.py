@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -62,11 +62,17 @@ _NOT_LOG_GAINS = (
 
 
 def strategy_for(
-    goal: Goal, model: Model, acquisition: str | Criterion | None, rule: str | Rule | None
+    goal: Goal,
+    model: Model,
+    acquisition: str | Criterion | None,
+    rule: str | Rule | None,
+    method: Any = None,
 ) -> Optimum:
     """The strategy of a study that was given none."""
     criterion = criterion_for(acquisition, goal, model)
-    return Optimum(ModelSurrogate(model), criterion, rule_for(rule, goal, model, criterion))
+    return Optimum(
+        ModelSurrogate(model, method=method), criterion, rule_for(rule, goal, model, criterion)
+    )
 
 
 def criterion_for(choice: str | Criterion | None, goal: Goal, model: Model) -> Criterion:

@@ -1,6 +1,7 @@
 """From a history to the posterior that a search decides on: refits, pending and failed runs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from pyromf.core.data import Data
 from pyromf.core.errors import InputError
-from pyromf.inference.settings import SVI
+from pyromf.inference.settings import SVI, Settings, settings_for
 from pyromf.models.ar1 import AR1
 from pyromf.models.base import Model
 from pyromf.models.gp import GP
@@ -51,14 +52,17 @@ class Surrogate(Protocol):
 
 
 class ModelSurrogate:
-    """The `Surrogate` that fits one model to all the runs, by SVI.
+    """The `Surrogate` that fits one model to all the runs.
 
     Args:
         model: Any model.
         cold_growth: A fit starts afresh when any fidelity's runs have grown by this factor.
+        method: An inference method's name or settings. By default, a quick SVI.
     """
 
-    def __init__(self, model: Model, cold_growth: float = _COLD_GROWTH) -> None:
+    def __init__(self, model: Model, cold_growth: float = _COLD_GROWTH, method: Any = None) -> None:
+        given = isinstance(method, Settings)
+        self.settings = method if given else settings_for("svi" if method is None else method)
         self.model, self._cold_growth = model, cold_growth
         self._last: Fitted | None = None
         self._cold_sizes: Sequence[int] = ()
@@ -109,7 +113,9 @@ class ModelSurrogate:
         )
         if start is None:
             self._cold_sizes = data.sizes
-        settings = SVI(draws=_draws(data) if reusable else _DRAWS)
+        settings = self.settings
+        if isinstance(settings, SVI) and settings.draws is None:
+            settings = replace(settings, draws=_draws(data) if reusable else _DRAWS)
         self._last, self._fitted_sizes = fit(self.model, data, settings, seed, start), data.sizes
         return self._last
 

@@ -46,6 +46,7 @@ class Choices:
     acquisition: Any
     fidelity_rule: Any
     strategy: Strategy | None
+    method: Any = None
 
 
 class Engine:
@@ -61,6 +62,7 @@ class Engine:
         seed: int | None,
     ) -> None:
         self.problem, self.goal, self._choices = problem, goal, choices
+        self.tolerance: float | None = None  # of the `run` that is under way
         if any(each is not None for each in vars(choices).values()):
             _ = self.strategy
         self._initial = initial.given_sizes(problem, sizes)
@@ -94,7 +96,9 @@ class Engine:
         if given.strategy is None:
             from pyromf.search.names import strategy_for
 
-            return strategy_for(self.goal, self.model, given.acquisition, given.fidelity_rule)
+            return strategy_for(
+                self.goal, self.model, given.acquisition, given.fidelity_rule, given.method
+            )
         if not isinstance(given.strategy, Strategy) or given.acquisition or given.fidelity_rule:
             raise InputError(
                 "A strategy has a method propose(history, levels, rng), and takes the place of "
@@ -128,7 +132,10 @@ class Engine:
                     [*cheap, len(price) - 1],
                     np.random.default_rng([self.seed, len(trials)]),
                 )
-                if isinstance(found := strategy.propose(self.history(trials), levels, rng), Stop):
+                history = self.history(trials)
+                history = replace(history, tolerance=self.tolerance, remaining=limit - total(spent))
+                found = strategy.propose(history, levels, rng)
+                if isinstance(found, Stop):
                     return found
                 if found.level not in levels:
                     raise InputError(

@@ -1,6 +1,6 @@
 """The loop of `Study.run`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing, suppress
 from functools import partial
@@ -22,6 +22,7 @@ from pyromf.study.trial import Trial, total
 _LOOK_AGAIN = 30.0  # seconds after which an idle slot looks for new workers and orphaned trials
 _MOST_TIMED_RUNS = 10_000  # a budget in seconds that buys more than this was meant in runs
 _FALSE_STARTS = 5  # this many failures with no success are a slip in the command, not bad luck
+_HALTED = Stop("The callback stopped the search.")
 
 
 def run(
@@ -32,8 +33,9 @@ def run(
     executor: Any,
     timeout: float | None,
     progress: bool,
-) -> None:
-    """Keep every slot busy. A result is stored before the next trial is chosen."""
+    callback: Callable[[Trial], Any] | None = None,
+) -> Stop | None:
+    """Keep every slot busy, and say why that ended. A result is stored before the next ask."""
     by_name = _by_fidelity(engine.problem, simulators)
     _check_budget(engine, budget)
     runner = runner_for(list(by_name.values()), workers, executor, timeout)
@@ -46,6 +48,7 @@ def run(
     bar = tqdm(total=budget, bar_format=layout, disable=not progress)
     running: dict[Future[Outcome], Trial] = {}
     stop: Stop | None = None  # while it stands, nothing is asked until a result comes
+    halted = False  # by the callback: runs under way are still waited for
     with bar, engine.storage.holding() as owner, closing(runner):
         try:
             while True:
@@ -54,10 +57,12 @@ def run(
                     if told.fidelity in commands:
                         _check_start(engine, told.fidelity)
                     _check_timed_budget(engine, budget)
-                    stop = None
+                    if callback and callback(engine.storage.trials()[told.id]):
+                        halted = True
+                    stop = _HALTED if halted else None
                     if progress:
                         _show(bar, engine, budget)
-                if len(running) < runner.slots():
+                if not halted and len(running) < runner.slots():
                     orphan = engine.storage.adopt(owner)
                     trial = orphan or stop or engine.ask(budget, owner)
                     if isinstance(trial, Trial):
@@ -66,7 +71,7 @@ def run(
                         continue
                     stop = trial
                 if not running:
-                    return
+                    return stop
                 wait(running, _LOOK_AGAIN, FIRST_COMPLETED)
         finally:
             _salvage(engine, running)

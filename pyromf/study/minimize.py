@@ -57,6 +57,8 @@ def minimize(
     executor: Any = None,
     timeout: float | None = None,
     progress: bool = True,
+    tolerance: float | None = None,
+    callback: Any = None,
     **settings: Any,
 ) -> Result:
     """Minimise the last of `functions`, with the others as its cheaper versions.
@@ -71,9 +73,9 @@ def minimize(
         objectives, constraints: How many of each a function returns.
         candidates: The only points that may be run, as rows.
         input_constraints: As for `Problem`: text such as "x0 + x1 <= 1", or functions of x.
-        workers, executor, timeout, progress: As for `Study.run`.
-        settings: Those of `Study`: model, acquisition, fidelity_rule, strategy, initial,
-            reference_point, storage, seed.
+        workers, executor, timeout, progress, tolerance, callback: As for `Study.run`.
+        settings: Those of `Study`: model, acquisition, fidelity_rule, strategy, method,
+            initial, reference_point, storage, seed.
 
     Returns:
         The best feasible run as `.x` and `.fun`, with `.cost`, `.success`, `.message`, `.history`
@@ -115,7 +117,14 @@ def minimize(
     study = Study(problem, **settings)
     simulators = [partial(on_array, function) for function in functions]
     study.run(
-        simulators, budget, workers=workers, executor=executor, timeout=timeout, progress=progress
+        simulators,
+        budget,
+        workers=workers,
+        executor=executor,
+        timeout=timeout,
+        progress=progress,
+        tolerance=tolerance,
+        callback=callback,
     )
     front = study.pareto()
     x: Any = np.array([list(t.x.values()) for t in front], float).reshape(-1, len(problem.inputs))

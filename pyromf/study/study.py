@@ -1,12 +1,12 @@
 """A search, step by step."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, overload
 
 from pyromf.core.errors import InputError, whole
-from pyromf.core.space import Point
+from pyromf.core.space import Point, is_number
 from pyromf.runners.job import Simulator
 from pyromf.search.strategy import Stop, Strategy
 from pyromf.study import loop, past, results
@@ -35,10 +35,15 @@ class Study:
         fidelity_rule: A rule's name, or a function of the search.
         strategy: Chooses the runs, in place of `acquisition` and `fidelity_rule`. See
             `pyromf.search.strategy.Strategy`.
+        method: How the search infers its model: "svi", "map", "hmc" or "nuts", or settings
+            such as `pyromf.HMC(draws=20)`. The default is a quick SVI.
         initial: The runs before any model is used: a number at the target fidelity, or a list
             with one for each fidelity.
         reference_point: With several objectives, the worst value of each that is still of use.
         seed: The same seed gives the same trials. A stored study keeps its first seed.
+
+    Attributes:
+        stopped: Why the last `run` ended, in a sentence.
 
     Raises:
         InputError: If an option does not suit the problem, or `storage` holds another problem or is
@@ -62,6 +67,7 @@ class Study:
         acquisition: "str | Criterion | None" = None,
         fidelity_rule: "str | Rule | None" = None,
         strategy: Strategy | None = None,
+        method: Any = None,
         initial: int | Sequence[int] | None = None,
         reference_point: Mapping[str, float] | Sequence[float] | None = None,
         seed: int | None = None,
@@ -70,9 +76,10 @@ class Study:
             raise InputError("A Study's first argument is a pyromf.Problem.")
         self.problem = problem
         goal = problem.goal.with_reference(reference_point, list(problem.objectives))
-        choices = Choices(model, acquisition, fidelity_rule, strategy)
+        choices = Choices(model, acquisition, fidelity_rule, strategy, method)
         self.engine = Engine(problem, goal, choices, initial, storage, seed)
         self.seed = self.engine.seed
+        self.stopped: str | None = None
 
     @property
     def trials(self) -> list[Trial]:
@@ -198,6 +205,8 @@ class Study:
         executor: Any = None,
         timeout: float | None = None,
         progress: bool = True,
+        tolerance: float | None = None,
+        callback: "Callable[[Study, Trial], Any] | None" = None,
     ) -> "Study":
         """Ask, simulate and tell until the study's whole cost reaches `budget`.
 
@@ -215,6 +224,10 @@ class Study:
                 `pyromf.runners.runner.Runner`.
             timeout: Seconds after which a run is ended.
             progress: Whether to show a progress bar.
+            tolerance: Stop once an improvement by more than this, in the objective's units, is
+                unlikely. `stopped` then says so.
+            callback: Called as `callback(study, trial)` after each trial is stored. If it returns
+                true, no more trials are started.
 
         Returns:
             This study.
@@ -224,7 +237,19 @@ class Study:
                 cannot be sent to the workers, or a result has the wrong form.
             FitError: If the model cannot be fitted.
         """
-        loop.run(self.engine, simulators, budget, workers, executor, timeout, progress)
+        if not (callback is None or callable(callback)):
+            raise InputError("callback must be a function of the study and the finished trial.")
+        if not (tolerance is None or (is_number(tolerance) and tolerance > 0)):
+            raise InputError(f"tolerance is {tolerance!r}. Give a number above 0, or None.")
+        told = callback and (lambda trial: callback(self, self.trials[trial.id]))
+        self.engine.tolerance = tolerance
+        try:
+            stop = loop.run(
+                self.engine, simulators, budget, workers, executor, timeout, progress, told
+            )
+        finally:
+            self.engine.tolerance = None
+        self.stopped = stop.reason if stop else None
         return self
 
     def best(self) -> Trial:
