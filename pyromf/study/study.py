@@ -241,7 +241,7 @@ class Study:
             raise InputError("callback must be a function of the study and the finished trial.")
         if not (tolerance is None or (is_number(tolerance) and tolerance > 0)):
             raise InputError(f"tolerance is {tolerance!r}. Give a number above 0, or None.")
-        told = callback and (lambda trial: callback(self, self.trials[trial.id]))
+        told = None if callback is None else lambda trial: callback(self, self.trials[trial.id])
         self.engine.tolerance = tolerance
         try:
             stop = loop.run(
