@@ -15,6 +15,10 @@ from .core.space import Log as Log
 from .core.tables import TableWarning as TableWarning
 from .feasible.mapping import map_feasible as map_feasible
 from .gp.priors import Parameter as Parameter
+from .inference.settings import HMC as HMC
+from .inference.settings import MAP as MAP
+from .inference.settings import NUTS as NUTS
+from .inference.settings import SVI as SVI
 from .models.ar1 import AR1 as AR1
 from .models.auto.model import Auto as Auto
 from .models.auto.model import fit as fit

@@ -68,12 +68,18 @@ class Density:
         program: The model, with its arguments bound.
         broadcasts: Whether it runs a leading batch of draws by itself. If not, it is mapped.
         latents: The program's cheap first part. If it records every site, draws run it alone.
+        identified: From draws of the sites to the quantities on which mixing is judged, each
+            (draws, ...). It is for a program whose sites have symmetries that no run can break.
     """
 
     def __init__(
-        self, program: Callable[[], Any], broadcasts: bool, latents: Callable[[], Any] | None = None
+        self,
+        program: Callable[[], Any],
+        broadcasts: bool,
+        latents: Callable[[], Any] | None = None,
+        identified: Callable[[Values], Values] | None = None,
     ) -> None:
-        self.program, self.broadcasts = program, broadcasts
+        self.program, self.broadcasts, self.identified = program, broadcasts, identified
         with poutine.block(), _Survey() as survey:
             self.trace = poutine.trace(program).get_trace()
         whole = latents and recorded(self._again(latents)).keys() == recorded(self.trace).keys()
@@ -102,7 +108,7 @@ class Density:
     def layout(self) -> "Density":
         """A copy that knows the sites and their scales, and has no program to run."""
         other = copy.copy(self)
-        del other.program, other._latents
+        del other.program, other._latents, other.identified
         return other
 
     def _again(self, program: Callable[[], Any]) -> Any:

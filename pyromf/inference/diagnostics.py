@@ -2,7 +2,9 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -10,23 +12,30 @@ from pyro.ops import stats
 from scipy.stats import rankdata
 from torch import Tensor
 
-from pyromf.inference.result import Inference
+from pyromf.core.handlers import Values
+
+if TYPE_CHECKING:
+    from pyromf.inference.result import Inference
 
 PARETO_LIMIT = 0.7  # past it, importance weights cannot be trusted (Vehtari and others, 2024)
-_MOST_RHAT, _LEAST_ESS, _MOST_DIVERGENT = 1.05, 100, 0.01
+MOST_RHAT, _LEAST_ESS, _MOST_DIVERGENT = 1.05, 100, 0.01
 
 
 @dataclass(frozen=True)
 class Diagnostics:
     """A fit's checks. Those that do not apply to its method are None.
 
+    Of several outputs, or several models in a blend, each figure is the worst.
+
     Attributes:
         draws: How many there are, over all chains.
-        rhat, ess: The worst rank-normalised split R-hat and bulk effective sample size of any
-            parameter (Vehtari and others, 2021).
+        rhat, ess: The worst rank-normalised split R-hat and bulk effective sample size (Vehtari
+            and others, 2021) of any parameter, or of what is `judged`.
         divergences: How many transitions diverged, out of `draws`.
         elbo: SVI's estimate at each step.
         pareto_k: The tail shape of SVI's importance weights (Yao and others, 2018).
+        judged: The quantities behind `rhat` and `ess`, if the model's own sites are not identified.
+        problems: What is wrong and what to do, in plain words. Empty if nothing was found.
     """
 
     draws: int
@@ -35,29 +44,12 @@ class Diagnostics:
     divergences: int | None = None
     elbo: np.ndarray | None = None
     pareto_k: float | None = None
+    judged: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
 
-    @property
-    def problems(self) -> list[str]:
-        """What is wrong and what to do, in plain words. Empty if nothing was found."""
-        found = []
-        if self.rhat is not None and not self.rhat <= _MOST_RHAT:
-            found.append(
-                f"The chains disagree (R-hat {self.rhat:.2f}, over {_MOST_RHAT}): raise warmup= "
-                "and draws=."
-            )
-        if self.ess is not None and not self.ess >= _LEAST_ESS:
-            found.append(f"Only {self.ess:.0f} draws are effectively independent: raise draws=.")
-        if self.divergences and self.divergences > _MOST_DIVERGENT * self.draws:
-            found.append(
-                f"{self.divergences} of {self.draws} transitions diverged, so part of the "
-                "posterior may be missing: use tighter priors."
-            )
-        if self.pareto_k is not None and self.pareto_k > PARETO_LIMIT:
-            found.append(
-                f"The guide is narrower than the posterior somewhere (Pareto k {self.pareto_k:.2f},"
-                f' above {PARETO_LIMIT}): check it against method="hmc".'
-            )
-        return found
+    def plain(self) -> dict[str, Any]:
+        """The arguments that build it again, as JSON. The ELBO is left to `Inference`."""
+        return vars(self) | {"elbo": None}
 
     def __repr__(self) -> str:
         figures = {
@@ -68,49 +60,106 @@ class Diagnostics:
             "Pareto k": self.pareto_k,
         }
         shown = [f"{name} {value:.4g}" for name, value in figures.items() if value is not None]
-        return "\n".join([", ".join([f"{self.draws} draws", *shown]), *self.problems])
+        judged = [f"Mixing is judged on {', '.join(self.judged)}."] if self.judged else []
+        return "\n".join([", ".join([f"{self.draws} draws", *shown]), *judged, *self.problems])
 
 
-def diagnose(inference: Inference) -> Diagnostics:
-    if "diverging" in inference.stats:
-        rhat, ess = _mixing(inference)
-        return Diagnostics(inference.count, rhat, ess, int(inference.stats["diverging"].sum()))
+def diagnose(inference: "Inference") -> Diagnostics:
+    """The checks of a fit. They may cost as much as the fit did, so they wait for this call."""
+    if inference.checks:
+        found = inference.checks()
+    elif "diverging" in inference.stats:
+        found = of_chains(inference.draws, inference.chains, inference.stats["diverging"])
+    else:
+        found = of_weights(inference.weigh()) if inference.weigh else Diagnostics(0)
     elbo = None if inference.elbo is None else inference.elbo.numpy()
-    k = float(smooth_weights(inference.weigh()[None])[1][0]) if inference.weigh else None
-    return Diagnostics(inference.count, elbo=elbo, pareto_k=k)
+    return replace(found, draws=inference.count, elbo=elbo)
 
 
-def _mixing(inference: Inference) -> tuple[float, float]:
-    columns = torch.cat([v.reshape(inference.count, -1) for v in inference.draws.values()], 1)
-    columns = columns[:, (columns != columns[0]).any(0)]
-    half = inference.count // inference.chains // 2
-    if half < 2 or not columns.numel():
-        return math.inf, 0.0
+def of_chains(quantities: Values, chains: int, diverging: Tensor) -> Diagnostics:
+    """From a sampler's draws, chain after chain on the first axis."""
+    (rhat, ess, worst), count = mixing(quantities, chains), len(diverging)
+    divergences, found = int(diverging.sum()), []
+    if not rhat <= MOST_RHAT:
+        found.append(
+            f"The chains disagree{worst and ' about ' + worst} (R-hat {rhat:.2f}, over "
+            f"{MOST_RHAT}): raise warmup= and draws=."
+        )
+    if not ess >= _LEAST_ESS:
+        found.append(f"Only {ess:.0f} draws are effectively independent: raise draws=.")
+    if divergences > _MOST_DIVERGENT * count:
+        found.append(
+            f"{divergences} of {count} transitions diverged, so part of the posterior may be "
+            "missing: raise the sampler's target_accept=, or use tighter priors."
+        )
+    return Diagnostics(count, rhat, ess, divergences, problems=found)
+
+
+def of_weights(log_weights: Tensor) -> Diagnostics:
+    """From the log importance weights of a guide's draws."""
+    k, found = float(smooth_weights(log_weights[None])[1][0]), []
+    if k > PARETO_LIMIT:
+        found.append(
+            f"The guide is narrower than the posterior somewhere (Pareto k {k:.2f}, above "
+            f'{PARETO_LIMIT}): check it against method="hmc".'
+        )
+    return Diagnostics(len(log_weights), pareto_k=k, problems=found)
+
+
+def combined(parts: Mapping[str, Diagnostics]) -> Diagnostics:
+    """The worst figures of independent fits, and each one's problems under its name."""
+
+    def across(name: str, choose: Any) -> Any:
+        figures = [getattr(part, name) for part in parts.values()]
+        figures = [each for each in figures if each is not None]
+        return choose(figures) if figures else None
+
+    worst = {"draws": max, "rhat": max, "ess": min, "divergences": sum, "pareto_k": max}
+    return replace(
+        Diagnostics(**{name: across(name, choose) for name, choose in worst.items()}),
+        judged=[f"{name}.{each}" for name, part in parts.items() for each in part.judged],
+        problems=[f"{name}: {each}" for name, part in parts.items() for each in part.problems],
+    )
+
+
+def mixing(quantities: Values, chains: int) -> tuple[float, float, str]:
+    """The worst R-hat and effective sample size, and the quantity that has that R-hat."""
+    blocks = {name: each.reshape(len(each), -1) for name, each in quantities.items()}
+    blocks = {name: each[:, (each != each[0]).any(0)] for name, each in blocks.items()}
+    names = [name for name, each in blocks.items() for _ in range(each.shape[1])]
+    columns = torch.cat(list(blocks.values()), 1)
+    count = len(columns)
+    half = count // chains // 2
+    if half < 2 or not names:
+        return math.inf, 0.0, ""
     ranks = torch.as_tensor(rankdata(columns.numpy(), axis=0))
-    normal = torch.special.ndtri((ranks - 0.375) / (inference.count + 0.25))
-    normal = normal.reshape(inference.chains, -1, normal.shape[1])
+    normal = torch.special.ndtri((ranks - 0.375) / (count + 0.25)).reshape(chains, -1, len(names))
     split = torch.cat([normal[:, :half], normal[:, -half:]])
     ess = stats.effective_sample_size(split)
-    ess = ess.where(ess > 0, inference.count)  # strongly antithetic chains give a negative sum
-    return float(stats.gelman_rubin(split).max()), float(ess.min())
+    ess = ess.where(ess > 0, count)  # strongly antithetic chains give a negative sum
+    rhat = stats.gelman_rubin(split)
+    return float(rhat.max()), float(ess.min()), names[int(rhat.argmax())].lstrip("_")
 
 
 def smooth_weights(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     """Pareto-smoothed log weights, normalised along the last axis, and each row's k."""
     raw = log_weights.nan_to_num(-1e100, neginf=-1e100).numpy()
+    smooth, k = np.zeros_like(raw), np.zeros(len(raw))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # k itself says when there are too few draws
-        import arviz
-
-        if hasattr(arviz, "psislw"):
-            smooth, k = arviz.psislw(raw.copy())
-        else:  # ArviZ 1 takes the log likelihood: the negative of the log weight
-            from arviz_stats.base import array_stats
-
-            try:
-                smooth, k = array_stats.psislw(-raw)
-            except ValueError:
-                smooth, k = raw, np.full(len(raw), np.inf)
-    equal = np.ptp(raw, axis=-1) < 1e-9
-    smooth, k = np.where(equal[:, None], 0.0, smooth), np.where(equal, 0.0, k)
+        for row in np.flatnonzero(np.ptp(raw, axis=-1) >= 1e-9):  # equal weights need nothing
+            smooth[row], k[row] = _smoothed(raw[row])
     return torch.as_tensor(smooth).log_softmax(-1), torch.as_tensor(k)
+
+
+def _smoothed(row: np.ndarray) -> tuple[np.ndarray, float]:
+    import arviz
+
+    if hasattr(arviz, "psislw"):
+        return arviz.psislw(row.copy())
+    from arviz_stats.base import array_stats
+
+    try:  # ArviZ 1 takes the log likelihood: the negative of the log weight
+        return array_stats.psislw(-row)
+    except ValueError:  # too few draws, or a tail of equal weights
+        return row, np.inf

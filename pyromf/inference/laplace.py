@@ -39,7 +39,9 @@ def standard_log_prob(noise: Tensor) -> Tensor:
     return -0.5 * (noise.square().sum(-1) + noise.shape[-1] * math.log(2 * math.pi))
 
 
-def mode(density: Density, tolerance: float, margin: float = 0.0) -> Tensor:
+def mode(
+    density: Density, tolerance: float, margin: float = 0.0, steps: int | None = None
+) -> Tensor:
     """The highest of several ascents: from the prior median, and from the best other points.
 
     Those are prior draws, and points with one whole site far out in its prior's tail. Runs often
@@ -58,7 +60,7 @@ def mode(density: Density, tolerance: float, margin: float = 0.0) -> Tensor:
         pools.insert(1, (1, lone[wide.any(0)][:_MOST_ENTRIES]))
     best = [pool[density.values(pool).topk(count).indices] for count, pool in pools]
     starts = torch.cat([torch.zeros(1, density.size), *best])
-    steps = 200 + 2 * density.size
+    steps = steps or 200 + 2 * density.size
     ends, values = maximise(
         density.gradients, starts, steps=steps, tolerance=tolerance, max_step=1.0
     )

@@ -2,11 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from pyromf.core.handlers import Values
+from pyromf.inference.diagnostics import Diagnostics, combined, diagnose
+
+_SLIGHT = 0.1  # a member with less of a blend than this does not speak for it
 
 
 class WarmStart:
@@ -36,6 +41,7 @@ class Inference:
         stats: A number for each draw: `lp` (the log density) and `diverging`.
         elbo: SVI's estimate at each step.
         weigh: For SVI, computes each draw's log importance weight.
+        checks: Computes the diagnostics, where they do not follow from the rest.
     """
 
     draws: Values
@@ -45,9 +51,24 @@ class Inference:
     elbo: Tensor | None = None
     weigh: Callable[[], Tensor] | None = None
     warm_start: WarmStart | None = None
+    checks: Callable[[], Diagnostics] | None = None
 
     def take(self, index: Tensor | slice) -> Values:
         return {name: value[index] for name, value in self.draws.items()}
+
+
+def checks_of(
+    parts: Mapping[str, Inference], shares: Mapping[str, float] | None = None
+) -> Callable[[], Diagnostics]:
+    """The `checks` of independent fits. Of a blend, only members with a fair share count."""
+    least = min(_SLIGHT, max(shares.values())) if shares else 0.0
+    counted = {name: part for name, part in parts.items() if not shares or shares[name] >= least}
+    return cache(lambda: combined({name: diagnose(part) for name, part in counted.items()}))
+
+
+def settled(checks: Mapping[str, Any] | None) -> Callable[[], Diagnostics] | None:
+    """The `checks` that give back what `Diagnostics.plain` wrote. They hold no closure."""
+    return partial(Diagnostics, **checks) if checks else None
 
 
 def scoped(values: Values, name: str) -> Values:
@@ -73,4 +94,5 @@ def merge(parts: Mapping[str, Inference]) -> Inference:
     start = PartStarts({name: part.warm_start for name, part in parts.items()})
     weighers = [p.weigh for p in parts.values() if p.weigh and p.count == largest.count]
     weigh = (lambda: torch.stack([each() for each in weighers]).sum(0)) if weighers else None
-    return Inference(draws, largest.count, largest.chains, stats, elbo, weigh, start)
+    count, chains = largest.count, largest.chains
+    return Inference(draws, count, chains, stats, elbo, weigh, start, checks_of(parts))

@@ -1,47 +1,113 @@
 """What each inference method is asked for. A setting of None is left to the method and model."""
 
-from dataclasses import dataclass, fields
+import math
+from dataclasses import dataclass, fields, replace
+from numbers import Real
 from typing import Any, ClassVar
 
 from pyromf.core.errors import InputError, unknown, whole
 
 GUIDES = ("full_rank", "mean_field", "low_rank")
+_COUNTS = "draws", "chains", "warmup", "steps", "particles", "max_steps", "max_tree_depth"
+_BELOW = {
+    "target_accept": 1.0,
+    "learning_rate": math.inf,
+    "step_size": math.inf,
+    "path_length": math.inf,
+    "tolerance": math.inf,
+}  # each is positive, and less than this
+_SWITCHES = "dense_mass", "correct"
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Settings:
     """The base of each method's settings."""
 
     method: ClassVar[str]
 
+    def __new__(cls, *positional: Any, **given: Any) -> Any:
+        if positional:
+            raise InputError(f"{cls.__name__} takes its settings by name: {', '.join(_own(cls))}.")
+        for name in sorted(given.keys() - _own(cls)):
+            if owners := [kind.__name__ for kind in METHODS.values() if name in _own(kind)]:
+                raise InputError(
+                    f"{name} is a setting of {' and '.join(owners)}, not of {cls.__name__}, which "
+                    f"takes {', '.join(_own(cls))}. Drop it, or change the method."
+                )
+            raise unknown(f"setting of {cls.__name__},", name, _own(cls))
+        return super().__new__(cls)
+
     def __post_init__(self) -> None:
-        for name in ("draws", "chains", "warmup", "steps"):
-            if getattr(self, name, None) is not None:
-                object.__setattr__(self, name, whole(name, getattr(self, name)))
+        for name, value in vars(self).items():
+            if value is not None:
+                object.__setattr__(self, name, _checked(name, value))
+
+    def __repr__(self) -> str:
+        given = [f"{name}={value!r}" for name, value in vars(self).items() if value is not None]
+        return f"{type(self).__name__}({', '.join(given)})"
 
 
-@dataclass(frozen=True, kw_only=True)
+def _own(kind: type[Settings]) -> list[str]:
+    return [each.name for each in fields(kind)]
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name in _COUNTS:
+        return whole(name, value)
+    if name in _SWITCHES and not isinstance(value, bool):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    if name in _BELOW:
+        number = isinstance(value, Real) and not isinstance(value, bool)
+        if not (number and 0 < float(value) < _BELOW[name]):
+            span = "between 0 and 1" if _BELOW[name] == 1 else "above 0"
+            raise InputError(f"{name} must be a number {span}, not {value!r}.")
+        return float(value)
+    if name == "guide":
+        value = value.replace("-", "_") if isinstance(value, str) else value
+        if not (callable(value) or (isinstance(value, str) and value in GUIDES)):
+            raise unknown("guide", value, [*GUIDES, "a Pyro autoguide", "a function of data"])
+    return value
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
 class MAP(Settings):
-    """The mode of the posterior on the real line, as one draw."""
+    """The mode of the posterior on the real line, as one draw. Its intervals are too narrow.
+
+    Args:
+        max_steps: The most quasi-Newton steps from each start.
+        tolerance: The gain in log density below which the ascent ends.
+
+    Raises:
+        InputError: If a setting is out of range, or is not one of these.
+    """
 
     method: ClassVar[str] = "map"
+    max_steps: int | None = None
+    tolerance: float | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class SVI(Settings):
-    """`draws` from a `guide` that is trained for `steps`."""
+    """Stochastic variational inference.
+
+    Args:
+        draws: How many to keep.
+        steps: Of training.
+        guide: "full_rank", "mean_field" or "low_rank"; a Pyro guide that takes `data`; or an
+            autoguide, its class, or a function from a model to a guide.
+        particles: Draws of the guide in each step.
+        learning_rate: The size of the first steps. Later ones are smaller.
+
+    Raises:
+        InputError: If a setting is out of range, or is not one of these.
+    """
 
     method: ClassVar[str] = "svi"
     draws: int | None = None
     steps: int | None = None
     guide: Any = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if isinstance(self.guide, str):
-            object.__setattr__(self, "guide", self.guide.replace("-", "_"))
-        if not (self.guide is None or callable(self.guide) or self.guide in GUIDES):
-            raise unknown("guide", self.guide, [*GUIDES, "a Pyro autoguide"])
+    particles: int | None = None
+    learning_rate: float | None = None
 
     @property
     def full_rank(self) -> bool:
@@ -49,36 +115,81 @@ class SVI(Settings):
         return self.guide in (None, "full_rank")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Sampler(Settings):
-    """`draws` from each of several Markov `chains`, after `warmup` transitions."""
+    """What `HMC` and `NUTS` have in common."""
 
     draws: int | None = None
     chains: int | None = None
     warmup: int | None = None
+    target_accept: float | None = None
+    step_size: float | None = None
+    dense_mass: bool | None = None
 
 
+@dataclass(frozen=True, kw_only=True, repr=False)
 class HMC(Sampler):
-    """Hamiltonian Monte Carlo, with all chains in one batch."""
+    """Hamiltonian Monte Carlo, with all chains in one batch. Lengths are in posterior stds.
+
+    Args:
+        draws, chains, warmup: Draws kept from each chain, the chains, and transitions before them.
+        target_accept: The share of proposals to accept, 0.8 by default. Raise it if paths diverge.
+        step_size: The first leapfrog step, which the warm-up adapts.
+        dense_mass: Whether the warm-up learns correlations (the default), or only scales.
+        path_length: The mean length of a path.
+        max_steps: The most leapfrog steps in a path.
+
+    Raises:
+        InputError: If a setting is out of range, or is not one of these.
+    """
 
     method: ClassVar[str] = "hmc"
+    path_length: float | None = None
+    max_steps: int | None = None
 
 
+@dataclass(frozen=True, kw_only=True, repr=False)
 class NUTS(Sampler):
-    """Pyro's No-U-Turn sampler."""
+    """Pyro's No-U-Turn sampler, chain after chain.
+
+    Args:
+        draws, chains, warmup, target_accept, step_size: As for `HMC`.
+        dense_mass: Whether the warm-up learns correlations, or only scales (the default).
+        max_tree_depth: A path takes at most 2 to this power steps.
+
+    Raises:
+        InputError: If a setting is out of range, or is not one of these.
+
+    Example:
+        >>> import pyromf as mf
+        >>> mf.NUTS(target_accept=0.95, max_tree_depth=10)
+        NUTS(target_accept=0.95, max_tree_depth=10)
+    """
 
     method: ClassVar[str] = "nuts"
+    max_tree_depth: int | None = None
 
 
 METHODS: dict[str, type[Settings]] = {kind.method: kind for kind in (SVI, MAP, NUTS, HMC)}
 
 
-def settings_for(method: str, guide: Any = None, **counts: int | None) -> Settings:
-    """From the keywords of `Model.fit`. A count that the method has no use for is ignored."""
-    if method not in list(METHODS):
-        raise unknown("method", method, METHODS)
-    given = {name: whole(name, count) for name, count in counts.items() if count is not None}
-    given["guide"] = SVI(guide=guide).guide
-    if guide is not None and method != "svi":
+def settings_for(method: Any, **keywords: Any) -> Settings:
+    """From `method=` and the keywords beside it, of which None stands for "not given".
+
+    Beside a method's name, a count that it has no use for is ignored. Typed settings are strict.
+    """
+    given = {name: _checked(name, value) for name, value in keywords.items() if value is not None}
+    if isinstance(method, type) and method in METHODS.values():
+        method = method()
+    if isinstance(method, Settings):
+        for name, value in given.items():
+            if getattr(method, name, None) not in (None, value):
+                raise InputError(f"{name} is given twice: in {method!r}, and beside it. Keep one.")
+        return replace(method, **given)
+    if not (isinstance(method, str) and method in METHODS):
+        raise unknown("method", method, [*METHODS, "pyromf's SVI, MAP, HMC or NUTS settings"])
+    if "guide" in given and method != "svi":
         raise InputError(f'A guide has no use in {method}. Drop it, or use method="svi".')
-    return METHODS[method](**{each.name: given.get(each.name) for each in fields(METHODS[method])})
+    kind = METHODS[method]
+    unused = {"draws", "chains", "warmup", "steps"}.difference(_own(kind))
+    return kind(**{name: value for name, value in given.items() if name not in unused})

@@ -61,11 +61,13 @@ def full_rank(density: Density, settings: SVI, start: WarmStart | None) -> Infer
     else:  # the guide need be no more exact than the draws that will stand for it
         guide, steps = laplace(density), settings.steps or min(STEPS, 4 + draws // 32)
     pairs = max(16 if density.small else 8, density.size // 3)
+    pairs = -(-settings.particles // 2) if settings.particles else pairs
+    first = min(settings.learning_rate or _MOST_RATE, 1.0)
     trace: list[Tensor] = []
     settled = 0
     while settled < steps and len(trace) < steps + _MOST_UNSETTLED:
         # The rate falls as 1 / t, so that the later steps average out the noise.
-        guide, elbo, calm = _step(density, guide, pairs, min(_MOST_RATE, 2 / (settled + 3)))
+        guide, elbo, calm = _step(density, guide, pairs, min(first, 2 / (settled + 3)))
         trace.append(elbo)
         settled += calm
     if not trace[-1].isfinite():

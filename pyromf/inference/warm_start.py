@@ -53,6 +53,23 @@ class GaussianStart(WarmStart):
         return Gaussian((mean - density.loc) / density.scale, factor / density.scale[:, None])
 
 
+@dataclass(frozen=True)
+class ChainStart(GaussianStart):
+    """Where a sampler's chains ended, and what it had adapted: `guide` is its mass.
+
+    Attributes:
+        white: (chains, size), their positions in the whitened coordinates of `guide`.
+    """
+
+    white: Tensor
+    step: float
+
+    @classmethod
+    def after(cls, density: Density, frame: Gaussian, z: Tensor, step: float) -> "ChainStart":
+        white = torch.linalg.solve(frame.factor, (z - frame.mean).mT).mT
+        return cls(density.shapes, GaussianStart.of(density, frame).guide, white, step)
+
+
 class _Framed(Density):
     """A density in the whitened coordinates of a Gaussian over its z."""
 

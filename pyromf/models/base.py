@@ -160,7 +160,7 @@ class Model:
         y: Any = None,
         *,
         noise: Any = None,
-        method: str = "svi",
+        method: str | Settings = "svi",
         draws: int | None = None,
         chains: int | None = None,
         warmup: int | None = None,
@@ -173,7 +173,7 @@ class Model:
 
         Args:
             x, y, noise: As for `Data`; or a `Data` alone.
-            method: "svi", "map", "nuts" or "hmc".
+            method: "svi", "map", "nuts" or "hmc"; or `SVI`, `MAP`, `NUTS` or `HMC` settings.
             draws, chains, warmup: Draws kept from each chain, the chains, and steps before them.
             steps, guide: For SVI. The guide is "full_rank", "mean_field", "low_rank", a Pyro
                 autoguide class (or any function from a model to a guide), or an autoguide.
@@ -196,7 +196,7 @@ class Model:
             array([2.])
         """
         settings = settings_for(
-            method, guide, draws=draws, chains=chains, warmup=warmup, steps=steps
+            method, guide=guide, draws=draws, chains=chains, warmup=warmup, steps=steps
         )
         data = _data(x, y, noise)
         data = data if device is None else data.on(device)

@@ -15,8 +15,9 @@ from pyromf.core.handlers import isolated, recorded, stacked
 from pyromf.gp.held_out import HeldOut
 from pyromf.gp.observation import PLAIN, Observation
 from pyromf.gp.subsets import INDUCING
+from pyromf.inference.diagnostics import diagnose
 from pyromf.inference.guides import with_guide
-from pyromf.inference.result import Inference, WarmStart, merge, scoped, start_of
+from pyromf.inference.result import Inference, WarmStart, merge, scoped, settled, start_of
 from pyromf.inference.settings import SVI, Settings
 from pyromf.posterior.conditional import Conditional, PerOutput
 from pyromf.posterior.mixture import Mixture
@@ -141,7 +142,8 @@ class Fitted:
         """For copying, and for sending between processes: drop whatever holds closures."""
         weigh = self.inference.weigh
         weigh = weigh and partial(torch.clone, weigh())
-        inference = replace(self.inference, weigh=weigh, warm_start=None)
+        checks = settled(diagnose(self.inference).plain()) if self.inference.checks else None
+        inference = replace(self.inference, weigh=weigh, warm_start=None, checks=checks)
         changed = vars(self) | {"inference": inference}
         return Fitted, tuple(changed[each.name] for each in fields(self))
 
