@@ -146,7 +146,7 @@ def test_rows_left_out_are_counted_with_their_reasons(read):
         assert read("\n".join(rows)) == [[1, 2]]
     (message,) = [str(each.message) for each in caught]
     assert "left out 6 of 7 rows" in message
-    for part in ["numbers (row 2)", "'y' (row 4)", "comment (row 5)", "summary (row 8)"]:
+    for part in ["units (row 2)", "'y' (row 4)", "comment (row 5)", "summary (row 8)"]:
         assert part in message
 
 
@@ -213,3 +213,34 @@ def test_limits(save, read, tmp_path):
             read(content)
     with pytest.raises(mf.InputError, match="limit"):
         mf.Problem({f"x{i}": (0.0, 1.0) for i in range(limits.INPUTS + 1)}, {"y": "min"})
+
+
+@pytest.mark.parametrize("units", ["-,deg,N,-", ",deg,N,1", "[-],1/s,kg m,1", ",1,mm,1"])
+def test_units_and_a_total_are_left_out_of_past_runs(units, tmp_path):
+    path = tmp_path / "past.csv"
+    path.write_text(f"fidelity,sweep,lift,drag\n{units}\nfine,1,2,3\nmean,4,5,6\nTotal,5,7,9\n")
+    costs = {"mean": 1, "fine": 5}
+    study = mf.Study(mf.Problem({"sweep": (0.0, 9.0)}, {"drag": "min"}, {"lift": ">= 0"}, costs))
+    with pytest.warns(mf.TableWarning, match=r"units \(row 2\); a summary \(row 5\)"):
+        trials = study.add(path)
+    assert [(t.fidelity, t.outputs["drag"]) for t in trials] == [("fine", 3), ("mean", 6)]
+
+
+@pytest.mark.parametrize("row", ["1,abc", "2,deg", "1,4 kg"])
+def test_a_slip_in_the_first_run_is_not_taken_for_units(row, tmp_path):
+    (tmp_path / "t.csv").write_text(f"x,y\n{row}\n3,4\n")
+    with pytest.raises(mf.InputError, match="row 2"):
+        mf.Data.read(tmp_path / "t.csv", inputs=["x"], outputs=["y"])
+
+
+def test_merged_cells_are_filled_down_and_other_columns_can_be_kept(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["mesh", "x", "y", "note"])
+    for index, mesh in enumerate(["coarse", *[None] * 4, "fine", None, None, None]):
+        book.active.append([mesh, index, 2 * index, "abcdefghi"[index]])
+    book.active.merge_cells("A2:A6")
+    book.active.merge_cells("A7:A9")
+    book.save(tmp_path / "t.xlsx")
+    table = read_table(tmp_path / "t.xlsx", ["x", "y"], ["mesh"], others=True)
+    assert table.text("mesh") == ["coarse"] * 5 + ["fine"] * 3 + [""]
+    assert table.others == [("note", list("abcdefghi"))]

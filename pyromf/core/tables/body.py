@@ -11,18 +11,27 @@ from pyromf.core.tables.header import Header, filled
 
 _AGAIN = "the header again"
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "median", "grand total", "subtotal"}
+_UNIT = re.compile(
+    r"\[.*\]|\(.*\)|.*[/^%°²³].*|deg\w*|rad|rpm|bar|psi|ksi|lbf?|ft|in|kts?|min|h|ppm|dB|ohm"
+    r"|[nuµμmckMG]?(?:[mgsAKNJWVFHLC]|Pa|Hz|Nm|mol|eV)[23]?"
+)
 
 
 def runs(
-    header: Header, where: dict[str, int], numeric: Sequence[str], left_out: Mapping[str, list[int]]
+    header: Header,
+    where: dict[str, int],
+    numeric: Sequence[str],
+    words: Sequence[Any],
+    left_out: Mapping[str, list[int]],
 ) -> Iterator[tuple[int, Sequence[Any]]]:
     """Each run's row and its number. The numbers of other rows go in `left_out`, by reason."""
     columns, first = [where[name] for name in numeric], True
+    known = set(map(fold, words))
     widths = _Widths(header, max(where.values()))
     for number, row in filled(header.sheet):
         if number <= header.row:
             continue
-        if reason := _not_a_run(row, where, columns, first):
+        if reason := _not_a_run(row, where, columns, known, first):
             if reason != _AGAIN and set(map(fold, where)) <= set(map(fold, row)):
                 raise InputError(
                     f"Rows {header.row} and {number} both name the columns, but in different "
@@ -42,6 +51,7 @@ def _not_a_run(
     row: Sequence[Any],
     where: dict[str, int],
     numeric: Sequence[int],
+    words: set[str],
     first: bool,
 ) -> str | None:
     """Why a row is no run but a header, a summary, a comment or a note, if it is one."""
@@ -52,18 +62,31 @@ def _not_a_run(
     cells = {name: row[column] for name, column in where.items() if column < len(row)}
     if len(cells) == len(where) and all(fold(cell) == fold(name) for name, cell in cells.items()):
         return _AGAIN
-    if textual and any(map(tidy, row[start + 1 :])):
+    more = any(map(tidy, row[start + 1 :]))
+    if textual and more and fold(lead) in words:
         return None
     if fold(lead).rstrip(":") in _SUMMARIES:
         return "a summary"
+    if first and _is_units([tidy(row[column]) for column in numeric if column < len(row)]):
+        return "units"
+    if textual and more:
+        return None
     if re.match(r"#+(\s|$)", lead) or (lead[0] == "#" and start in numeric and not readings(lead)):
         return "a comment"
     if len(where) > 1 and numeric and not any(map(is_numeric, row)):
-        alone = not any(map(tidy, row[start + 1 :]))
         units = first and not any(re.match(r"[-+.]?\d", tidy(cell)) for cell in cells.values())
-        if alone or units:
+        if units or not more:
             return "text with no numbers"
     return None
+
+
+def _is_units(cells: Sequence[str]) -> bool:
+    """Whether cells that should be numbers are units. That of a pure number may be 1, or a dash."""
+    texts = [cell for cell in cells if not readings(cell)]
+    if any(re.match(r"[-+.]?\d", cell) for cell in cells if not re.fullmatch(r"1(/\D.*)?", cell)):
+        return False
+    # Beside a 1, one strange word is more likely a slip in a run.
+    return any(map(_UNIT.fullmatch, texts)) or len(texts) > max(1, cells.count("1"))
 
 
 def _check_quotes(number: int, row: Sequence[str], header: Header) -> None:

@@ -7,7 +7,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from pyromf.core import limits
@@ -25,6 +25,7 @@ _WINDOWS = [f"cp{n}" for n in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 9
 _SAMPLE = 2**18  # bytes from which a code page is guessed: each candidate decodes them all
 _PROBE = 2000  # bytes searched for the zeros that show UTF-16 with no byte order mark
 _EXCEL_ROWS = 2**20  # the most that a worksheet can have
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d{1,7}):[A-Z]{1,3}(\d{1,7})["']""")
 
 
 class Sheet(NamedTuple):
@@ -33,6 +34,8 @@ class Sheet(NamedTuple):
     rows: Callable[[], Iterator[Sequence[Any]]]
     delimiter: str | None = None
     title: str | None = None
+    merged: Callable[[], dict[int, list[tuple[int, int]]]] = dict
+    """By a column's index, the first and last row of each of its cells that is merged downward."""
 
 
 def sheets(
@@ -115,7 +118,10 @@ def _worksheets(content: bytes, wanted: str | None) -> list[Sheet]:
         raise
     except Exception as error:
         raise _damaged(error) from None
-    found = [Sheet(partial(_cells, each), title=each.title) for each in book.worksheets]
+    found = [
+        Sheet(partial(_cells, each), None, each.title, cache(partial(_merged, each)))
+        for each in book.worksheets
+    ]
     titles = [each.title for each in found]
     if wanted is not None and not matches(wanted, titles):
         raise unknown("sheet", wanted, titles)
@@ -131,6 +137,20 @@ def _cells(worksheet: Any) -> Iterator[Sequence[Any]]:
             yield row
     except Exception as error:
         raise _damaged(error) from None
+
+
+def _merged(worksheet: Any) -> dict[int, list[tuple[int, int]]]:
+    """From the sheet's XML: openpyxl gives merged cells only if it holds a whole book in memory."""
+    from openpyxl.utils import column_index_from_string
+
+    with worksheet._get_source() as source:
+        ranges = _MERGED.findall(source.read())
+    spans: dict[int, list[tuple[int, int]]] = {}
+    for letters, first, last in sorted(ranges, key=lambda each: int(each[1])):
+        column = spans.setdefault(column_index_from_string(letters.decode()) - 1, [])
+        if not column or column[-1][1] < int(first):  # only in a damaged file do they overlap
+            column.append((int(first), int(last)))
+    return spans
 
 
 def _damaged(error: Exception) -> InputError:

@@ -4,6 +4,7 @@ import math
 import os
 import re
 import warnings
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -30,6 +31,7 @@ class Table:
     Attributes:
         rows: Each row's number in the file.
         columns: The cells of each column that was found, by the name that was asked for.
+        others: The name and cells of each other named column, if those were asked for.
         left_out: By reason, the numbers of the rows that are not used.
     """
 
@@ -38,6 +40,7 @@ class Table:
     decimal: str | None
     columns: dict[str, list[Any]]
     rows: list[int] = field(default_factory=list)
+    others: list[tuple[str, list[Any]]] = field(default_factory=list)
     left_out: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
 
     def error(self, index: int, name: str | None, message: object) -> InputError:
@@ -96,6 +99,14 @@ class Table:
                 known[text] = values[found[0]] if len(found) == 1 else None
         return [known[text] for text in self.text(name)]
 
+    def fill_down(self, name: str, spans: Sequence[tuple[int, int]]) -> None:
+        """Give a merged cell's value to each row that it spans."""
+        cells = self.columns[name]
+        for first, last in spans:
+            start, end = bisect_left(self.rows, first), bisect_right(self.rows, last)
+            if start < end and self.rows[start] == first:
+                cells[start:end] = [cells[start]] * (end - start)
+
     def leave_out(self, index: int, reason: str) -> None:
         self.left_out[reason].append(self.rows[index])
 
@@ -128,6 +139,7 @@ def read_table(
     optional: Sequence[str] = (),
     *,
     words: Sequence[Any] = (),
+    others: bool = False,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -141,12 +153,18 @@ def read_table(
         header = headers.find(ways, names)
         where = headers.positions(header, names, optional)
         table = Table(str(path), header.sheet.delimiter, decimal, {name: [] for name in where})
-        most = min(limits.ROWS, limits.CELLS // len(where))
-        for number, row in body.runs(header, where, numeric, table.left_out):
+        kept = {column: table.columns[name] for name, column in where.items()}
+        for column, name in enumerate(header.names if others else ()):
+            if name and column not in kept:
+                table.others.append((name, kept.setdefault(column, [])))
+        most = min(limits.ROWS, limits.CELLS // len(kept))
+        for number, row in body.runs(header, where, numeric, words, table.left_out):
             table.rows.append(number)
             limits.within(len(table.rows), most, "Its rows", "Split it, or thin it out.")
-            for name, column in where.items():
-                table.columns[name].append(row[column] if column < len(row) else None)
+            for column, cells in kept.items():
+                cells.append(row[column] if column < len(row) else None)
+        for name, column in where.items():
+            table.fill_down(name, header.sheet.merged().get(column, []))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return table
