@@ -13,9 +13,9 @@ def call(simulator: Simulator, job: Job, timeout: float | None = None) -> Outcom
     began, result, reason = time.perf_counter(), None, None
     try:
         if isinstance(simulator, Command):
-            result = simulator._run(job.x, job, timeout)
-        else:
-            result = simulator(dict(job.x))
+            run = simulator._run(job, timeout)
+            return Outcome(None if run.reason else run.outputs, run.reason, run.seconds, run.clue)
+        result = simulator(dict(job.x))
     except RunFailed as error:
         reason = str(error)
     except (Exception, SystemExit) as error:

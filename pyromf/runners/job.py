@@ -21,11 +21,16 @@ class Job(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What a simulator returned, or else why it did not."""
+    """What a simulator returned, or else why it did not.
+
+    Attributes:
+        clue: Where to look, should the result turn out to be of no use.
+    """
 
     result: Any
     reason: str | None
     seconds: float
+    clue: str = ""
 
 
 class RunFailed(RuntimeError):

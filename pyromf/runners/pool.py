@@ -11,9 +11,10 @@ from typing import Any
 
 import psutil
 
-from pyromf.runners.command import Command, end_descendants
+from pyromf.runners.command import Command
 from pyromf.runners.inline import call
 from pyromf.runners.job import DIED, Job, Outcome, Simulator, timed_out, unsendable
+from pyromf.runners.processes import end_descendants
 from pyromf.runners.runner import Runner
 
 

@@ -97,6 +97,8 @@ def _record(engine: Engine, trial: Trial, outcome: Outcome) -> None:
     if outcome.reason is None:
         try:
             fields = results.outcome(engine.problem, engine.problem.condense(outcome.result))
+            if fields["state"] == "failed" and outcome.clue:
+                fields["reason"] += f". {outcome.clue}"
         except InputError as error:
             fields["reason"], fault = f"{error} The simulator returned {outcome.result!r}.", error
     # If someone has told this trial meanwhile, their result stands.
