@@ -24,6 +24,7 @@ _DEFAULT = Path("study.toml")
 StudyPath = Annotated[Path, Argument(help="The study file.")]
 Encoding = Annotated[str | None, Option(help="The table's encoding, such as cp1250.")]
 Decimal = Annotated[str | None, Option(help="The table's decimal mark: . or ,")]
+Json = Annotated[bool, Option("--json", help="Print JSON instead.")]
 Sheet = Annotated[str | None, Option(help="The worksheet to read.")]
 
 
@@ -45,11 +46,15 @@ def _options(
 @app.command()
 def init(
     study: Annotated[Path, Argument(help="The file to write, or its folder.")] = _DEFAULT,
+    example: Annotated[
+        str,
+        Option(help="bracket (CalculiX), aerofoil (XFOIL), circuit (ngspice), or wing (made up)."),
+    ] = "wing",
 ) -> None:
-    """Write a working study.toml, with an example solver."""
-    from pyromf.cli import example
+    """Write a working study.toml, with the files that it needs."""
+    from pyromf.cli.init import write
 
-    example.write(study if study.suffix == ".toml" else study / _DEFAULT)
+    write(study if study.suffix == ".toml" else study / _DEFAULT, example)
 
 
 @app.command()
@@ -68,11 +73,12 @@ def run(
 def ask(
     study: StudyPath = _DEFAULT,
     count: Annotated[int, Option("--count", "-n", min=1, help="How many trials.")] = 1,
+    json: Json = False,
 ) -> None:
     """Print the next trials as CSV, to run by hand."""
     from pyromf.cli import by_hand
 
-    by_hand.ask(study, count)
+    by_hand.ask(study, count, json)
 
 
 @app.command()
@@ -105,11 +111,14 @@ def tell(
 def status(
     study: StudyPath = _DEFAULT,
     csv: Annotated[bool, Option("--csv", help="Print every trial as CSV instead.")] = False,
+    json: Json = False,
 ) -> None:
     """Show the cost so far and the best design."""
-    from pyromf.cli import search
+    from pyromf.cli.status import status
 
-    search.status(study, csv)
+    if csv and json:
+        raise typer.BadParameter("Give --csv or --json, not both.")
+    status(study, "csv" if csv else "json" if json else "text")
 
 
 @app.command()
@@ -133,6 +142,8 @@ def fit(
     levels: Annotated[list[str] | None, Option(help="Its values, from cheap to costly.")] = None,
     model: Annotated[str, Option(help="GP, AR1, NARGP and so on.")] = "Auto",
     method: Annotated[str, Option(help="svi, map, nuts or hmc.")] = "svi",
+    transform: Annotated[str | None, Option(help="Of the outputs: log, auto or none.")] = None,
+    likelihood: Annotated[str | None, Option(help="normal, or student for outliers.")] = None,
     seed: Annotated[int, Option(min=0, help="The same seed gives the same fit.")] = 0,
     encoding: Encoding = None,
     decimal: Decimal = None,
@@ -144,7 +155,9 @@ def fit(
     lists = {"inputs": inputs, "outputs": output, "levels": levels or []}
     columns = {key: surrogate.split(values) for key, values in lists.items()}
     options = {"fidelity": fidelity, "encoding": encoding, "decimal": decimal, "sheet": sheet}
-    surrogate.fit(runs, out, model, method, seed, columns | options)
+    given = {"transform": transform, "likelihood": likelihood}
+    settings = {key: value for key, value in given.items() if value is not None}
+    surrogate.fit(runs, out, model, settings, method, seed, columns | options)
 
 
 @app.command()
@@ -152,6 +165,7 @@ def predict(
     fitted: Annotated[Path, Argument(help="A saved fit.")],
     points: Annotated[Path, Argument(help="A table with the fit's input columns.")],
     fidelity: Annotated[str | None, Option(help="By default, the costliest.")] = None,
+    json: Json = False,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
@@ -160,7 +174,7 @@ def predict(
     from pyromf.cli import surrogate
 
     options = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
-    surrogate.predict(fitted, points, fidelity, options)
+    surrogate.predict(fitted, points, fidelity, json, options)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from pyromf.cli.console import note, print_csv, say
+from pyromf.cli.console import note, print_csv, print_json, say
 from pyromf.cli.project import Project
 from pyromf.core import limits
 from pyromf.core.errors import InputError
@@ -19,11 +19,12 @@ from pyromf.study.trial import Trial
 _ROUNDING = 0.005  # of an input's range, or a Log's value: how far a copy may be off
 
 
-def ask(path: Path, count: int) -> None:
+def ask(path: Path, count: int, as_json: bool) -> None:
     """The trials have no owner, so they stay pending until they are told."""
     project = Project(path)
     study, budget = project.open(), project.spec.search.budget
     blank = [*study.problem.outputs, *[_cost_column(project)] * study.problem.timed, "reason"]
+    records = []
     for asked in range(count):
         if isinstance(trial := study.engine.ask(budget, None), Stop):
             cause = "the budget is spent, or every point has been tried"
@@ -31,14 +32,20 @@ def ask(path: Path, count: int) -> None:
                 raise InputError(f"There is no trial to ask: {cause}. See pyromf status.")
             note(f"warning: Only {asked} of {count} trials: {cause}.")
             break
-        header = [] if asked else [["id", "fidelity", *trial.x, *blank]]
-        print_csv([*header, [trial.id, trial.fidelity, *trial.x.values(), *[None] * len(blank)]])
+        records.append({"id": trial.id, "fidelity": trial.fidelity, "x": trial.x})
+        if not as_json:
+            header = [] if asked else [["id", "fidelity", *trial.x, *blank]]
+            print_csv(
+                [*header, [trial.id, trial.fidelity, *trial.x.values(), *[None] * len(blank)]]
+            )
+    if as_json:
+        print_json(records)
 
 
 def add(path: Path, runs: Path, fidelity: str | None, options: dict[str, Any]) -> None:
     project = Project(path)
     limits.check_size(runs, limits.TABLE_BYTES)
-    study = project.open()
+    study = project.open(modelled=False)
     which = "fidelity" if fidelity is None or fidelity in study.problem.fidelities else "column"
     found = from_file(study.problem, runs, **{which: fidelity}, **options)
     added = len(study.engine.storage.extend(found))
@@ -58,7 +65,7 @@ def tell(path: Path, results: Path, options: dict[str, Any]) -> None:
             f"{results} has no column 'id'. Keep the ids that ask printed; or, to add runs that "
             "the study did not ask for, pass --past."
         )
-    study = project.open(create=False)
+    study = project.open(create=False, modelled=False)
     finished = _finished(study, table, _cost_column(project))
     table.account(len(finished))
     if not study.engine.storage.finish(*finished):

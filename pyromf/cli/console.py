@@ -1,7 +1,9 @@
 """What the command prints. Results go to standard output, and all else to standard error."""
 
+import json
+import math
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,24 @@ def note(text: str) -> None:
 def say(text: str) -> None:
     encoding = sys.stdout.encoding or "utf-8"
     print(plain(text).encode(encoding, "backslashreplace").decode(encoding))
+
+
+def pairs(values: Mapping[str, Any], units: Mapping[str, str]) -> str:
+    shown = {k: f"{value:.6g}" if type(value) is float else value for k, value in values.items()}
+    return ", ".join(f"{k} = {value} {units.get(k, '')}".strip() for k, value in shown.items())
+
+
+def print_json(document: Any) -> None:
+    """In ASCII. A number that is not finite, which JSON cannot hold, is null."""
+
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: finite(each) for key, each in value.items()}
+        if isinstance(value, list):
+            return [finite(each) for each in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps(finite(document), indent=2, default=str), flush=True)
 
 
 def print_csv(rows: Iterable[Sequence[Any]]) -> None:

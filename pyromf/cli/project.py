@@ -1,22 +1,18 @@
 """From a study file to the study, model and commands that it describes."""
 
-import ast
-import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from pyromf.cli import studyfile
+from pyromf.cli import distributions, studyfile
 from pyromf.core.errors import InputError, unknown
-from pyromf.core.space import Space
+from pyromf.core.space import Point, Space
 from pyromf.core.tables.runs import read_candidates
 from pyromf.runners.command import Command
 from pyromf.study.problem import Problem
 from pyromf.study.study import Study
-
-if TYPE_CHECKING:
-    from pyromf.models.base import Model
 
 
 class Project:
@@ -50,25 +46,70 @@ class Project:
                 )
         return commands
 
-    def open(self, create: bool = True) -> Study:
+    def open(self, create: bool = True, modelled: bool = True) -> Study:
         """The study. If it is not on disk yet and not to be created, an empty one in memory."""
-        search, pool = self.spec.search, None
-        if given := search.candidates:
+        storage = self.storage if create or self.storage.exists() else None
+        problem = self.problem
+        with self._at(""):
+            return Study(problem, storage, **self._options(modelled))
+
+    def read(self, modelled: bool = False) -> Study:
+        """A named model is built in any case, since it may judge the runs as noisy."""
+        return self.open(False, modelled or "name" in self.spec.model)
+
+    @cached_property
+    def problem(self) -> Problem:
+        spec, pool = self.spec, None
+        if given := spec.search.candidates:
             options = given.model_dump(exclude={"path"})
             pool = read_candidates(self.path.parent / given.path, self.space, **options)
         with self._at(""):
-            problem = Problem(
+            uncertain = {k: distributions.uncertain(k, v) for k, v in spec.uncertain.items()}
+            if not uncertain and (spec.risk or spec.search.samples is not None):
+                raise InputError("[risk] and samples need uncertain parameters. Add [uncertain].")
+            return Problem(
                 self.space.variables,
-                self.spec.objectives,
-                self.spec.constraints,
+                spec.objectives,
+                spec.constraints,
                 self._costs(),
-                input_constraints=search.input_constraints,
+                input_constraints=spec.search.input_constraints,
                 candidates=pool,
+                uncertain=uncertain or None,
+                risk=spec.risk or None,
+                samples=spec.search.samples,
             )
-            keys = {"acquisition", "fidelity_rule", "initial", "reference_point", "seed"}
-            storage = self.storage if create or self.storage.exists() else None
-            model = self._model(problem)
-            return Study(problem, storage, model=model, **search.model_dump(include=keys))
+
+    @cached_property
+    def units(self) -> dict[str, str]:
+        spec = self.spec
+        for name in spec.units:
+            if name not in (names := [*spec.inputs, *spec.outputs, *spec.uncertain]):
+                raise InputError(f"{self.path}: units: {unknown('name', name, names)}")
+        return spec.units | {name: each.unit for name, each in spec.inputs.items() if each.unit}
+
+    @cached_property
+    def start(self) -> Point | None:
+        """The design to beat, if the inputs give one."""
+        given = {k: each.start for k, each in self.spec.inputs.items() if each.start is not None}
+        problem = self.problem
+        with self._at("start"):
+            return problem.check(given) if given else None
+
+    def _options(self, modelled: bool) -> dict[str, Any]:
+        """Those of `Study`. Unless `modelled`, only the ones that need no torch."""
+        search = self.spec.search
+        options = search.model_dump(include={"initial", "reference_point", "seed"})
+        if modelled:
+            options |= search.model_dump(include={"acquisition", "fidelity_rule"})
+        if modelled and (self.spec.model or self.spec.priors or search.method):
+            from pyromf.cli import modelling
+
+            if self.spec.model or self.spec.priors:
+                settings = dict(self.spec.model)
+                base = settings.pop("name", None) or Study(self.problem).engine.model
+                options["model"] = modelling.model(base, settings, self.spec.priors)
+            options["method"] = search.method and modelling.method(search.method)
+        return options
 
     def _costs(self) -> dict[str, float | None] | None:
         """One fidelity with no cost costs 1 a run; several with none are timed."""
@@ -78,70 +119,3 @@ class Project:
         if any(costs.values()) and not all(costs.values()):
             raise InputError("Give every fidelity a cost, or none: runs are then timed.")
         return costs or None
-
-    def _model(self, problem: Problem) -> "Model | None":
-        settings = dict(self.spec.model)
-        if not (settings or self.spec.priors):
-            return None
-        name = settings.pop("name", None)
-        default = None if name else Study(problem).engine.model
-        kind = type(default) if default else model_named(name)
-        keys = [each.name for each in dataclasses.fields(kind) if each.name != "priors"]
-        for key in settings:
-            if key not in keys:
-                raise InputError(f"model: {unknown('key', key, ['name', *keys])}")
-        settings["priors"] = {key: _prior(key, each) for key, each in self.spec.priors.items()}
-        try:
-            return dataclasses.replace(default, **settings) if default else kind(**settings)
-        except (TypeError, AttributeError) as error:
-            raise InputError(
-                f"model: A setting has the wrong type, or is missing ({error})."
-            ) from None
-
-
-def model_named(name: Any) -> "type[Model]":
-    from pyromf.models import BUILT_IN
-    from pyromf.models.load import built_in
-
-    spelt = {each.lower(): each for each in BUILT_IN}
-    return built_in(spelt.get(str(name).lower().replace("-", ""), str(name)))
-
-
-def _prior(key: str, given: Any) -> Any:
-    """A number is a fixed value, and text such as "Normal(2, 0.1)" a distribution."""
-    import pyro.distributions as dist
-    import torch
-
-    from pyromf.posterior.store import DISTRIBUTIONS
-
-    if isinstance(given, list):
-        return [_prior(key, each) for each in given]
-    if type(given) in (int, float):
-        return given
-
-    def number(node: ast.expr) -> torch.Tensor:
-        return torch.tensor(ast.literal_eval(node), dtype=torch.float64)
-
-    try:
-        match ast.parse(given.strip(), mode="eval").body:
-            case ast.Call(ast.Name(name), arguments, keywords):
-                if name not in DISTRIBUTIONS:
-                    raise unknown("distribution", name, DISTRIBUTIONS)
-                named = {str(each.arg): number(each.value) for each in keywords}
-                return getattr(dist, name)(*map(number, arguments), **named, validate_args=True)
-    except InputError as error:
-        raise InputError(f"priors.{key}: {error}") from None
-    except (
-        AttributeError,
-        MemoryError,
-        OverflowError,
-        RuntimeError,
-        SyntaxError,
-        TypeError,
-        ValueError,
-    ):
-        pass
-    raise InputError(
-        f"priors.{key} is {given!r}. Give a number, or a distribution with valid parameters, such "
-        'as "Normal(2, 0.1)".'
-    )

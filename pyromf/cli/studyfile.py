@@ -37,9 +37,11 @@ class _Input(_Section):
     integer: bool = False
     log: bool = False
     choices: list[Any] | None = None
+    unit: str | None = None
+    start: Any = None
 
     def variable(self) -> Continuous | Choice:
-        if self.model_fields_set == {"choices"}:
+        if self.model_fields_set - {"unit", "start"} == {"choices"}:
             return Choice(tuple(self.choices or ()))
         if self.low is None or self.high is None or self.choices or (self.integer and self.log):
             raise InputError("Give low and high, with at most one of integer and log; or choices.")
@@ -74,7 +76,10 @@ class Search(_Section):
     budget: Positive | None = None
     workers: Annotated[int, Field(ge=1, le=limits.WORKERS)] = 1
     seed: Annotated[int, Field(ge=0)] | None = None
+    tolerance: Positive | None = None
     initial: Any = None
+    method: dict[str, Any] | None = None
+    samples: int | None = None
     acquisition: str | None = None
     fidelity_rule: str | None = None
     reference_point: dict[str, float] | None = None
@@ -88,12 +93,21 @@ class Search(_Section):
     def _path_alone(cls, given: Any) -> Any:
         return {"path": given} if isinstance(given, str) else given
 
+    @field_validator("method", mode="before")
+    @classmethod
+    def _name_alone(cls, given: Any) -> Any:
+        return {"name": given} if isinstance(given, str) else given
+
 
 class StudyFile(_Section):
     version: Literal[1] = 1
+    title: str | None = None
     inputs: dict[str, _Input]
     objectives: dict[str, Literal["min", "max"]]
     constraints: dict[str, str] = {}
+    units: dict[str, str] = {}
+    uncertain: dict[str, str] = {}
+    risk: dict[str, str | list[Any]] = {}
     fidelities: dict[str, Fidelity] = {}
     search: Search = Search()
     model: dict[str, Any] = {}

@@ -1,184 +1,137 @@
 """A study as one HTML page, which loads nothing and runs no script."""
 
-import base64
-import io
 import math
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
-from html import escape
 from typing import Any
 
-import matplotlib
-import numpy as np
-from matplotlib.figure import Figure
+import jinja2
 
 import pyromf
 from pyromf import plots
-from pyromf.core.errors import FitError, InputError
+from pyromf.core.errors import ExtrapolationWarning, FitError, InferenceWarning, InputError
+from pyromf.core.space import Point
+from pyromf.posterior.posterior import Posterior
+from pyromf.report import answer, checks, failures, slices, sources
+from pyromf.report.pictures import Picture, label, picture
 from pyromf.study import results
 from pyromf.study.study import Study
+from pyromf.study.trial import Trial
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
-       max-width: 72rem; margin: 2rem auto; padding: 0 1rem; }
-h1, h2, h3, p, li { overflow-wrap: anywhere; }
-h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5dae1; }
-.figures { display: flex; flex-wrap: wrap; gap: 1rem; }
-figure { margin: 0; flex: 1 1 19rem; max-width: 36rem; }
-figcaption, footer { color: #566070; font-size: 13px; }
-footer { margin-top: 2rem; }
-img { width: 100%; }
-.table { overflow-x: auto; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
-th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #e7eaee; }
-th { background: #f3f5f8; }
-.text { text-align: left; }
-"""
-_MOST_REFITTED = 30  # with more runs, no one of them sways the fit enough to be worth the wait
+_FEWEST = 3  # target runs, below which a model has nothing to be checked against
 
 
-def page(study: Study, title: str) -> str:
-    sections = {
-        "Best design" if len(study.problem.objectives) == 1 else "Pareto front": _best(study),
-        "Progress against cost": _progress(study),
-        "Checks of the fit, and input importance": _checks(study),
-        "Failures": _failures(study),
-        "All trials": _all_trials(study),
-    }
-    body = "\n".join(f"<h2>{heading}</h2>\n{content}" for heading, content in sections.items())
-    return f"""<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{escape(title)}</title>
-<style>{_STYLE}</style>
-</head>
-<body>
-<h1>{escape(title)}</h1>
-{_paragraph(_aim(study))}{_paragraph(repr(study))}
-{body}
-<footer>Written by pyromf {pyromf.__version__}.</footer>
-</body>
-</html>
-"""
+def page(
+    study: Study, title: str, units: Mapping[str, str] | None = None, start: Point | None = None
+) -> str:
+    """The report. `units` are by name, and `start` is the design to compare the best with."""
+    problem, trials, units = study.problem, study.trials, units or {}
+    runs = [t for t in trials if t.fidelity == problem.target and t.state == "complete"]
+    runs = [t for t in runs if set(problem.outputs) <= set(t.outputs)]
+    front = study.pareto() if problem.objectives else []
+    design = _design(study, front, runs)
+    with warnings.catch_warnings():  # the page itself says what is wrong with the fit
+        warnings.simplefilter("ignore", InferenceWarning)
+        warnings.simplefilter("ignore", ExtrapolationWarning)
+        post, modelled = _modelled(study, len(runs), design, units)
+        agreements = sources.agreements(problem, trials, units)
+        progress = _progress(study, post, units)
+    return (
+        _templates()
+        .get_template("page.html")
+        .render(
+            modelled,
+            title=title,
+            version=pyromf.__version__,
+            study=study,
+            problem=problem,
+            units=units,
+            trials=trials,
+            feasible={trial.id for trial in results.feasible(problem, trials)},
+            front=front,
+            design=design,
+            start=next((trial for trial in runs if trial.x == start), None),
+            limits=answer.limits(problem),
+            settings=design and answer.settings(problem, design),
+            margins=design and answer.margins(problem, design, runs),
+            none_feasible=results.none_feasible(problem, trials),
+            spending=sources.spending(problem, trials),
+            agreements=agreements,
+            progress=progress,
+            causes=failures.causes(trials),
+        )
+    )
 
 
-def _aim(study: Study) -> str:
+def _design(study: Study, front: list[Trial], runs: list[Trial]) -> Trial | None:
+    """The design to explain: the best, the middle of a front, or the nearest to feasible."""
     problem = study.problem
-    aim = " and ".join(f"{way}imise {name}" for name, way in problem.objectives.items())
-    limits = ", ".join(f"{name} {limit}" for name, limit in problem.constraints.items())
-    where = f" at the fidelity {problem.target}" * (len(problem.fidelities) > 1)
-    return f"M{aim[1:]}{where}{f', subject to {limits}' * bool(limits)}."
+    if front:
+        return study.best() if len(problem.objectives) == 1 else front[len(front) // 2]
+    return answer.nearest_to_feasible(problem, runs) if runs and problem.constraints else None
 
 
-def _best(study: Study) -> str:
-    problem = study.problem
-    if not (front := study.pareto()):
-        return _paragraph(results.none_feasible(problem, study.trials))
-    shown = [study.best()] if len(problem.objectives) == 1 else front
-    rows = [[trial.id, *trial.x.values(), *trial.outputs.values()] for trial in shown]
-    return _table(["trial", *problem.inputs, *problem.outputs], rows)
-
-
-def _progress(study: Study) -> str:
-    if len(study.problem.objectives) == 1:
-        caption = "Runs at the target fidelity, and the best feasible one so far."
-        return _figures({caption: partial(plots.progress, study)}, size=(6.4, 3.6))
-    pictures = {
-        "The hypervolume that the front dominates.": partial(plots.hypervolume, study),
-        "The front, among the other runs.": partial(plots.front, study),
-    }
-    return _figures(pictures, size=(5.4, 3.8))
-
-
-def _checks(study: Study) -> str:
-    target = study.problem.target
-    count = sum(trial.state == "complete" and trial.fidelity == target for trial in study.trials)
-    if count < 3:
-        return _paragraph(f"These need 3 complete runs at {target}, and there are {count}.")
+def _modelled(
+    study: Study, count: int, design: Trial | None, units: Mapping[str, str]
+) -> tuple[Posterior | None, dict[str, Any]]:
+    """The fit, and the parts of the page that need it; or why there is none."""
+    if count < _FEWEST:
+        why = (
+            f"This needs {_FEWEST} complete runs at {study.problem.target}, and there are {count}."
+        )
+        return None, {"no_model": why}
     try:
         post = study.fit()
-        loo = post.loo(refit=count <= _MOST_REFITTED)
-    except (FitError, InputError) as error:
-        return _paragraph(f"The model could not be checked: {error}")
-    parts = [_paragraph(f"{post.fitted.headline()}."), *map(_paragraph, post.diagnostics.problems)]
-    for k, name in enumerate(post.data.outputs):
-        errors, stds = (each.reshape(count, -1)[:, k] for each in (loo.residual, loo.std))
-        pictures = {
-            "Each run, as the others predict it.": partial(plots.leave_one_out, loo, output=k),
-            "Below the band, intervals are too narrow.": partial(plots.calibration, loo, output=k),
-            "How much each input matters.": partial(plots.importance, post, output=k),
+        return post, {
+            "no_model": None,
+            "model": post.fitted.headline(),
+            "problems": post.diagnostics.problems,
+            "slices": design and slices.slices(study.problem, post, design, units),
+            "checks": checks.checks(post),
         }
-        parts += [
-            f"<h3>{escape(name)}</h3>",
-            _paragraph(
-                f"Predicted from the others, a run is off by {np.sqrt(np.mean(errors**2)):.3g} "
-                f"(root mean square), and {np.sum(np.abs(errors) <= 1.96 * stds)} of {count} lie "
-                "within their 95% interval."
-            ),
-            _figures(pictures, size=(4.0, 3.3)),
+    except (FitError, InputError) as error:
+        return None, {"no_model": f"The model could not be fitted: {error}"}
+
+
+def _progress(study: Study, post: Posterior | None, units: Mapping[str, str]) -> list[Picture]:
+    names = [label(name, units) for name in study.problem.objectives]
+    if len(names) > 1:
+
+        def front(ax: Any) -> None:
+            plots.front(study, posterior=post, band=post is not None, ax=ax)
+            ax.set(xlabel=names[0], ylabel=names[1])
+
+        volume = partial(plots.hypervolume, study)
+        return [
+            picture("The front, among the other runs.", front, (5.4, 3.8)),
+            picture("The hypervolume that the front dominates.", volume, (5.4, 3.8)),
         ]
-    return "\n".join(parts)
+    caption = "Runs at the target fidelity, and the best feasible one so far."
+    return (
+        [picture(caption, lambda ax: plots.progress(study, ax=ax).set_ylabel(names[0]), (6.4, 3.4))]
+        if names
+        else []
+    )
 
 
-def _failures(study: Study) -> str:
-    failed = [trial for trial in study.trials if trial.state == "failed"]
-    rows = [[trial.id, trial.fidelity, *trial.x.values(), trial.reason] for trial in failed]
-    header = ["trial", "fidelity", *study.problem.inputs, "reason"]
-    return _table(header, rows) if rows else _paragraph("No trial failed.")
+def _templates() -> jinja2.Environment:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("pyromf.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {"shown": _shown, "percent": _percent}
+    return templates
 
 
-def _all_trials(study: Study) -> str:
-    table = study.to_dataframe().drop(columns="reason").astype(object)
-    table["feasible"] = table["feasible"].where(table["state"] == "complete", None)
-    table = table if study.problem.constraints else table.drop(columns="feasible")
-    return _table(["trial", *table.columns[1:]], table.to_numpy().tolist())
+def _shown(value: Any, digits: int = 6) -> str:
+    if isinstance(value, float):  # rounded first, so that 1234 to three digits is not 1.23e+03
+        return "" if math.isnan(value) else f"{float(f'{value:.{digits}g}'):g}"
+    return "" if value is None else str(value)
 
 
-def _paragraph(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
-
-
-def _table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    textual = [any(isinstance(row[i], str) for row in rows) for i in range(len(header))]
-    styles = [' class="text"' * each for each in textual]
-
-    def line(tag: str, cells: Iterable[Any]) -> str:
-        pairs = zip(styles, cells, strict=True)
-        return f"<tr>{''.join(f'<{tag}{s}>{escape(_shown(c))}</{tag}>' for s, c in pairs)}</tr>\n"
-
-    head, body = line("th", header), "".join(line("td", row) for row in rows)
-    return f'<div class="table"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
-
-
-def _shown(cell: Any) -> str:
-    if isinstance(cell, float):
-        return "" if math.isnan(cell) else f"{cell:.6g}"
-    return "" if cell is None else str(cell)
-
-
-def _figures(pictures: Mapping[str, Callable[..., Any]], size: tuple[float, float]) -> str:
-    parts = []
-    for caption, draw in pictures.items():
-        figure, image = Figure(size, layout="constrained"), io.BytesIO()
-        try:
-            # The browser sets the text, in whatever script; an image can run nothing.
-            with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Glyph")
-                draw(ax=(ax := figure.subplots()))
-                if ax.get_xscale() == "linear":
-                    ax.locator_params(axis="x", nbins=5)
-                figure.savefig(image, format="svg", metadata={"Date": None})
-        except InputError as error:
-            parts.append(_paragraph(str(error)))
-            continue
-        source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
-        parts.append(
-            f'<figure><img src="{source}" alt="{escape(caption)}">'
-            f"<figcaption>{escape(caption)}</figcaption></figure>"
-        )
-    return f'<div class="figures">{"".join(parts)}</div>'
+def _percent(share: float) -> str:
+    return "under 0.01%" if 0 < share < 1e-4 else f"{_shown(100.0 * share, 2)}%"

@@ -84,8 +84,8 @@ def test_init_run_and_report_work_as_printed(cli):
     assert {row["state"] for row in table} == {"complete"}
     assert len(list(Path("my wing/study-trials").iterdir())) == len(table)
     page = Page("my wing/report.html")
-    assert page.tags.count("tr") == 2 + 1 + len(table)
-    assert [source[:19] for source in page.sources] == ["data:image/svg+xml;"] * 7
+    assert page.tags.count("tr") == 3 + 2 + 3 + 1 + len(table)
+    assert {source[:19] for source in page.sources} == {"data:image/svg+xml;"}
     assert "left as it is" in cli("init 'my wing'", 1)
 
 

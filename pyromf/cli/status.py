@@ -1,0 +1,73 @@
+"""`status`: where a study stands. It fits nothing, and imports no torch."""
+
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pyromf.cli.console import pairs, print_csv, print_json, say
+from pyromf.cli.project import Project
+from pyromf.report import answer, failures
+from pyromf.study.study import Study
+from pyromf.study.trial import Trial
+
+_LISTED = 10  # runs of a front that fit on a screen with the rest
+_CAUSES = 3
+
+
+def status(path: Path, form: str) -> None:
+    project = Project(path)
+    study, budget = project.read(), project.spec.search.budget
+    if form == "csv":
+        table = study.to_dataframe()
+        print_csv([list(table.columns), *table.astype(object).to_numpy().tolist()])
+    elif form == "json":
+        print_json(_summary(study, budget, project.units))
+    else:
+        describe(study, budget, project.units)
+
+
+def describe(study: Study, budget: float | None, units: Mapping[str, str]) -> None:
+    problem, trials = study.problem, study.trials
+    say(repr(study))
+    if budget is not None:
+        say(f"Budget: {study.cost:g} of {budget:g} spent{' (seconds)' * problem.timed}")
+    front = study.pareto() if problem.objectives else []
+    label = "Best" if len(problem.objectives) == 1 else "Front"
+    for trial in front[: 1 if label == "Best" else _LISTED]:
+        say(f"{label}: trial {trial.id}, {pairs(trial.outputs, units)} at {pairs(trial.x, units)}")
+    if label == "Front" and len(front) > _LISTED:
+        say(f"Front: {len(front) - _LISTED} more, which pyromf report lists")
+    if label == "Best" and front:
+        ends = [f"{s.name} ({s.bound})" for s in answer.settings(problem, front[0]) if s.bound]
+        if ends:
+            say(f"At a bound: {', '.join(ends)}")
+    if pending := [str(trial.id) for trial in trials if trial.state == "pending"]:
+        say(f"Pending: trial{'s' * (len(pending) > 1)} {', '.join(pending)}")
+    for cause in failures.causes(trials)[:_CAUSES]:
+        *others, last = cause.trials
+        say(
+            f"Failed: trial {last.id}{f' and {len(others)} like it' * bool(others)}: {cause.reason}"
+        )
+
+
+def _summary(study: Study, budget: float | None, units: Mapping[str, str]) -> dict[str, Any]:
+    problem, trials = study.problem, study.trials
+    front = study.pareto() if problem.objectives else []
+    runs, states = Counter(t.fidelity for t in trials), Counter(t.state for t in trials)
+    return {
+        "trials": len(trials),
+        "states": dict.fromkeys(["complete", "failed", "pending"], 0) | states,
+        "fidelities": dict.fromkeys(problem.fidelities, 0) | runs,
+        "cost": study.cost,
+        "budget": budget,
+        "units": dict(units),
+        "best": _record(front[0]) if front and len(problem.objectives) == 1 else None,
+        "front": [_record(trial) for trial in front],
+        **{s: [_record(t) for t in trials if t.state == s] for s in ("pending", "failed")},
+    }
+
+
+def _record(trial: Trial) -> dict[str, Any]:
+    keys = "id", "fidelity", "state", "x", "outputs", "cost", "seconds", "reason"
+    return {key: getattr(trial, key) for key in keys}
