@@ -12,6 +12,12 @@ from pyromf.core.handlers import Values
 from pyromf.inference.diagnostics import Diagnostics, combined, diagnose
 
 _SLIGHT = 0.1  # a member with less of a blend than this does not speak for it
+# Of independent samplers, these statistics are the worst one's. The others add up.
+_JOINED = {
+    "acceptance_rate": torch.minimum,
+    "step_size": torch.minimum,
+    "tree_depth": torch.maximum,
+}
 
 
 class WarmStart:
@@ -38,7 +44,7 @@ class Inference:
     """Draws of every latent and deterministic site, chain after chain on the first axis.
 
     Attributes:
-        stats: A number for each draw: `lp` (the log density) and `diverging`.
+        stats: A number for each draw: `lp` (the log density), `diverging` and so on, as in ArviZ.
         elbo: SVI's estimate at each step.
         weigh: For SVI, computes each draw's log importance weight.
         checks: Computes the diagnostics, where they do not follow from the rest.
@@ -83,10 +89,13 @@ def merge(parts: Mapping[str, Inference]) -> Inference:
     draws: Values = {}
     stats: Values = {}
     for name, part in parts.items():
-        index = torch.arange(largest.count) % part.count
+        index = torch.arange(largest.count)
+        # Shorter chains are stretched, so that they stay chains. Other draws go round again.
+        index = index * part.count // largest.count if part.stats else index % part.count
         draws |= {f"{name}.{site}": value for site, value in part.take(index).items()}
         for key, value in part.stats.items():
-            stats[key] = stats[key] + value[index] if key in stats else value[index]
+            join = _JOINED.get(key, torch.add)
+            stats[key] = join(stats[key], value[index]) if key in stats else value[index]
     traces = [part.elbo for part in parts.values() if part.elbo is not None]
     steps = torch.arange(max(map(len, traces), default=0))
     padded = [trace[steps.clamp(max=len(trace) - 1)] for trace in traces]

@@ -1,0 +1,129 @@
+"""Hamiltonian Monte Carlo on many chains as one batch, with jumps between the paths."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from pyro.ops.dual_averaging import DualAveraging
+from torch import Tensor
+
+from pyromf.inference import jumps
+from pyromf.inference.density import Density
+from pyromf.inference.jumps import Proposal
+from pyromf.inference.settings import HMC
+
+ACCEPTANCE = 0.8
+_DIVERGENCE = 1000.0  # the energy error at which Stan and Pyro call a path divergent
+_LONGEST_STEP = 1.5  # in stds; leapfrog is unstable from 2
+_MOST_LEAPS = 48  # in whitened coordinates, longer paths seldom pay
+_JUMPING_LEAPS = 8  # where jumps carry the chains far, paths need only explore nearby
+_PATH = 2.25  # a third of a unit Gaussian's orbit
+_WINDOWS = (0.15, 0.25, 0.35, 0.25)  # shares of the warm-up; the last tunes the step alone
+_TRIES, _COSTLY_TRIES = 24, 3  # proposals for each chain's jump: they cost about one path
+_RARE_JUMPS, _FREQUENT_JUMPS = 0.03, 0.3  # shares of the chains that jump in a transition
+_REFITS = 4  # steps of expectation maximisation after each window
+
+
+@dataclass
+class Chains:
+    """The position of every chain, and what the chains share.
+
+    Attributes:
+        factor: The inverse mass is factor @ factor'.
+        proposal: Of jumps, or None for none.
+    """
+
+    density: Density
+    settings: HMC
+    z: Tensor
+    factor: Tensor
+    step: float
+    proposal: Proposal | None
+
+    def __post_init__(self) -> None:
+        self.value, self.gradient = self.density.gradients(self.z)
+        self.jumping = 0.0  # the share of chains that jump, as a running mean
+        self._most_leaps = _MOST_LEAPS
+
+    @property
+    def _jumps_often(self) -> bool:
+        return self.jumping > _FREQUENT_JUMPS
+
+    def advance(self) -> dict[str, Tensor]:
+        """One transition. Returns its statistics for each chain, under ArviZ's names."""
+        self._candidates = self.z[:, None], torch.ones(len(self.z), 1)
+        if self.proposal:
+            tries = _TRIES if self.density.small else _COSTLY_TRIES
+            places, chances, chosen = jumps.jump(
+                self.density, self.proposal, self.z, self.value, tries
+            )
+            self._candidates = places, chances
+            self.jumping += 0.2 * (1 - float(chances[:, 0].mean()) - self.jumping)
+            if chosen.any():
+                self.z = places[torch.arange(len(places)), chosen]
+                self.value, self.gradient = self.density.gradients(self.z)
+        return self._path()
+
+    def _path(self) -> dict[str, Tensor]:
+        # The length is random, so that nothing resonates.
+        length = (self.settings.path_length or _PATH) * (0.45 + 1.1 * float(torch.rand(())))
+        leaps = min(self.settings.max_steps or self._most_leaps, math.ceil(length / self.step))
+        # Each chain jitters its own step, so that one in a tight spot can still get out.
+        size = self.step * (1.25 - 0.75 * torch.rand(len(self.z), 1) ** 2)
+        momentum = torch.randn_like(self.z)
+        energy = momentum.square().sum(1) / 2 - self.value
+        z, gradient = self.z, self.gradient
+        diverged = torch.zeros(len(z), dtype=torch.bool)
+        for _ in range(leaps):
+            momentum = momentum + size / 2 * (gradient @ self.factor)
+            z = torch.where(diverged[:, None], self.z, z + size * (momentum @ self.factor.mT))
+            value, gradient = self.density.gradients(z)
+            momentum = momentum + size / 2 * (gradient @ self.factor)
+            error = momentum.square().sum(1) / 2 - value - energy
+            diverged |= ~(error < _DIVERGENCE)
+        acceptance = torch.where(diverged, 0.0, (-error).exp().clamp(max=1))
+        take = torch.rand(len(z)) < acceptance
+        self.z = z.where(take[:, None], self.z)
+        self.gradient = gradient.where(take[:, None], self.gradient)
+        self.value = value.where(take, self.value)
+        return {
+            "lp": self.value,
+            "diverging": diverged,
+            "energy": energy + error.where(take, 0.0),
+            "acceptance_rate": acceptance,
+            "step_size": size[:, 0],
+            "n_steps": torch.full((len(z),), leaps),
+        }
+
+    def warm_up(self, count: int, hurried: int) -> None:
+        """Adapt the step, the mass and the proposal, across the chains.
+
+        It takes `count` transitions, or goes at the pace of `hurried` where jumps are frequent.
+        """
+        target = self.settings.target_accept or ACCEPTANCE
+        for window, share in enumerate(_WINDOWS, 1):
+            tuner = DualAveraging(prox_center=math.log(self.step), gamma=0.2)
+            seen: list[tuple[Tensor, ...]] = []
+            while len(seen) < max(1, round(share * (hurried if self._jumps_often else count))):
+                self._most_leaps = _JUMPING_LEAPS if self._jumps_often else _MOST_LEAPS
+                acceptance = self.advance()["acceptance_rate"]
+                # The harmonic mean keeps the worst chain moving (Hoffman and others, 2021).
+                tuner.step(target - float(1 / (1 / acceptance.clamp(min=0.1)).mean()))
+                self.step = min(math.exp(tuner.get_state()[0]), _LONGEST_STEP)
+                seen.append((self.z, *self._candidates))
+            self.step = min(math.exp(tuner.get_state()[1]), _LONGEST_STEP)
+            z, places, chances = map(torch.cat, zip(*seen[len(seen) // 4 :], strict=True))
+            if window < len(_WINDOWS):
+                self.factor = adapted(self.factor, z, self.settings.dense_mass is not False)
+            elif self.jumping < _RARE_JUMPS:
+                self.proposal = None
+            for _ in range(_REFITS):
+                if self.proposal:
+                    self.proposal = self.proposal.refitted(places.flatten(0, 1), chances.flatten())
+
+
+def adapted(factor: Tensor, z: Tensor, dense: bool = True) -> Tensor:
+    """The factor of the covariance of z, shrunk toward the last one while draws are few."""
+    centred, weight = z - z.mean(0), 3 * z.shape[1]
+    covariance = (centred.mT @ centred + weight * factor @ factor.mT) / (len(z) + weight)
+    return torch.linalg.cholesky(covariance if dense else covariance.diagonal().diag())

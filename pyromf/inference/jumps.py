@@ -1,0 +1,122 @@
+"""Jumps between far parts of a posterior, proposed by a mixture that is fitted to it.
+
+With few runs a posterior has funnels, shoulders and second peaks. A Gaussian misses them, and
+Hamiltonian paths cross them slowly. But a large batch of densities costs little, so a mixture can
+be fitted by importance sampling (Cappe and others, 2008), and Markov chains can jump to its draws
+(Samsonov and others, 2022).
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from pyromf.inference.density import Density
+from pyromf.inference.laplace import Gaussian
+
+MOST_LATENTS = 48  # in more dimensions, no jump is accepted
+_DEGREES = 10  # of each Student t component: its tails reach what the fit has not yet seen
+_MEMORY = 1.0  # a component's last shape counts as this many draws for each dimension
+_LEAST_SHARE = 0.15  # of the draws are spread evenly, so that no component dies
+_LEAST_EFFECTIVE = 0.1  # weights are flattened until this share of the draws is effective
+_POWERS = torch.tensor([1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.2, 0.1, 0.03, 0.0], dtype=torch.float64)
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A mixture of Student t distributions over a density's z.
+
+    Attributes:
+        shares: (components,).
+        means: (components, size).
+        factors: (components, size, size), the Cholesky factor of each one's scale.
+    """
+
+    shares: Tensor
+    means: Tensor
+    factors: Tensor
+
+    @classmethod
+    def about(cls, guide: Gaussian, count: int) -> "Proposal":
+        """Components that run from the guide to nearly the prior, each a little off centre."""
+        size = len(guide.mean)
+        reach = torch.linspace(0, 0.8, count)[:, None]
+        covariance, prior = guide.factor @ guide.factor.mT, reach[..., None] ** 2
+        factors = torch.linalg.cholesky(
+            (1 - prior) * covariance + (prior + 1e-14) * torch.eye(size)
+        )
+        offsets = 0.5 * (factors @ torch.randn(count, size, 1))[..., 0] * (reach > 0)
+        return cls(torch.full((count,), 1 / count), (1 - reach) * guide.mean + offsets, factors)
+
+    @cached_property
+    def _inverses(self) -> Tensor:
+        eye = torch.eye(self.means.shape[1])
+        return torch.linalg.solve_triangular(self.factors, eye, upper=False).mT.contiguous()
+
+    def sample(self, count: int) -> Tensor:
+        noise = torch.randn(count, self.means.shape[1], dtype=torch.float32).double()
+        noise *= torch.rand(count, _DEGREES // 2).log().mean(1, keepdim=True).neg().rsqrt()
+        which = torch.multinomial(self.shares, count, replacement=True)
+        return self.means[which] + (noise @ self.factors.mT)[which, torch.arange(count)]
+
+    def terms(self, z: Tensor) -> Tensor:
+        """(components, draws): each component's part of the density, as a log."""
+        size = z.shape[1]
+        distances = ((z - self.means[:, None]) @ self._inverses).square_().sum(-1)
+        power = (_DEGREES + size) / 2
+        constant = math.lgamma(power) - math.lgamma(_DEGREES / 2)
+        constant -= size / 2 * math.log(_DEGREES * math.pi)
+        heights = self.shares.log() - self.factors.diagonal(dim1=1, dim2=2).log().sum(1) + constant
+        return heights[:, None] - power * (distances / _DEGREES).log1p_()
+
+    def log_prob(self, z: Tensor) -> Tensor:
+        return self.terms(z).logsumexp(0)
+
+    def refitted(self, z: Tensor, weights: Tensor) -> "Proposal":
+        """After one step of expectation maximisation on weighted draws."""
+        kept = weights > 0.02 * weights.mean()
+        z, weights = z[kept], weights[kept]
+        counts = self.terms(z).softmax(0) * (weights * weights.sum() / weights.square().sum())
+        totals, memory = counts.sum(1), _MEMORY * z.shape[1]
+        means = (counts @ z + self.means) / (totals + 1)[:, None]
+        gaps = z - means[:, None]
+        scatter = (gaps * counts[..., None]).mT @ gaps * 0.9
+        scales = scatter + memory * self.factors @ self.factors.mT
+        factors, failed = torch.linalg.cholesky_ex(scales / (totals + memory)[:, None, None])
+        shares = (1 - _LEAST_SHARE) * totals / totals.sum() + _LEAST_SHARE / len(totals)
+        return Proposal(shares, means, self.factors.where(failed[:, None, None] > 0, factors))
+
+
+def flattened(log_weights: Tensor) -> Tensor:
+    """Weights that sum to 1, raised to the greatest power that leaves enough of them effective."""
+    weights = (_POWERS[:, None] * log_weights).nan_to_num(-math.inf, neginf=-math.inf).softmax(1)
+    enough = weights.square().sum(1) * _LEAST_EFFECTIVE * len(log_weights) <= 1
+    enough[-1] = True
+    return weights[int(enough.int().argmax())]
+
+
+def explore(density: Density, proposal: Proposal, rounds: int, count: int) -> Proposal:
+    """Fit `proposal` to the density, on `count` new draws of its own in each round."""
+    for _ in range(rounds):
+        z = proposal.sample(count)
+        log_weights = density.values(z) - proposal.log_prob(z)
+        if log_weights.isfinite().any():
+            proposal = proposal.refitted(z, flattened(log_weights))
+    return proposal
+
+
+def jump(
+    density: Density, proposal: Proposal, z: Tensor, values: Tensor, tries: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Let each chain choose among its place and `tries` proposals, by their importance weights.
+
+    That leaves the posterior as it is. Returns the candidates (chains, 1 + tries, size), each
+    chain's own first; the chance of each; and the index that each chain chose.
+    """
+    new = proposal.sample(len(z) * tries)
+    candidates = torch.cat([z[:, None], new.view(len(z), tries, -1)], 1)
+    values = torch.cat([values.clamp(min=-1e300)[:, None], density.values(new).view(-1, tries)], 1)
+    chances = (values - proposal.log_prob(candidates.flatten(0, 1)).view_as(values)).softmax(1)
+    return candidates, chances, torch.multinomial(chances, 1)[:, 0]
