@@ -58,6 +58,17 @@ def init(
 
 
 @app.command()
+def check(
+    study: StudyPath = _DEFAULT,
+    fidelity: Annotated[str | None, Option(help="Run only this fidelity's command.")] = None,
+) -> None:
+    """Run each command once, and show what was written and read."""
+    from pyromf.cli.check import check
+
+    check(study, fidelity)
+
+
+@app.command()
 def run(
     study: StudyPath = _DEFAULT,
     budget: Annotated[float | None, Option(help="In place of the file's budget.")] = None,

@@ -21,11 +21,12 @@ class Project:
     def __init__(self, path: Path) -> None:
         self.path, self.spec = path, studyfile.read(path)
         self.storage = path.parent / (self.spec.search.storage or f"{path.stem}.db")
-        with self._at(""):
+        with self.at(""):
             self.space = Space(self.spec.variables())
 
     @contextmanager
-    def _at(self, key: str) -> Iterator[None]:
+    def at(self, key: str) -> Iterator[None]:
+        """Put the file's name and this key before any error."""
         try:
             yield
         except InputError as error:
@@ -34,23 +35,30 @@ class Project:
     def commands(self) -> dict[str, Command]:
         spec, commands = self.spec, {}
         for name, each in (spec.fidelities or {"NAME": studyfile.Fidelity()}).items():
-            with self._at(f"fidelities.{name}"):
-                if each.command is None:
+            with self.at(f"fidelities.{name}"):
+                if each.command is None and each.steps is None:
                     raise InputError("It has no command. Add one, or use pyromf ask and tell.")
                 commands[name] = Command(
                     each.command,
                     each.patterns or spec.outputs,
                     folder=spec.search.folder or f"{self.path.stem}-trials",
                     here=self.path.parent,
-                    **each.model_dump(include={"result", "templates", "timeout", "environment"}),
+                    derived=spec.derived | each.derived,
+                    **each.model_dump(exclude={"cost", "command", "patterns", "derived"}),
                 )
         return commands
+
+    def validate(self) -> None:
+        """Refuse whatever is wrong with the file, and store nothing."""
+        problem, _, _ = self.problem, self.units, self.start
+        with self.at(""):
+            Study(problem, **self._options(True))
 
     def open(self, create: bool = True, modelled: bool = True) -> Study:
         """The study. If it is not on disk yet and not to be created, an empty one in memory."""
         storage = self.storage if create or self.storage.exists() else None
         problem = self.problem
-        with self._at(""):
+        with self.at(""):
             return Study(problem, storage, **self._options(modelled))
 
     def read(self, modelled: bool = False) -> Study:
@@ -63,7 +71,7 @@ class Project:
         if given := spec.search.candidates:
             options = given.model_dump(exclude={"path"})
             pool = read_candidates(self.path.parent / given.path, self.space, **options)
-        with self._at(""):
+        with self.at(""):
             uncertain = {k: distributions.uncertain(k, v) for k, v in spec.uncertain.items()}
             if not uncertain and (spec.risk or spec.search.samples is not None):
                 raise InputError("[risk] and samples need uncertain parameters. Add [uncertain].")
@@ -83,7 +91,7 @@ class Project:
     def units(self) -> dict[str, str]:
         spec = self.spec
         for name in spec.units:
-            if name not in (names := [*spec.inputs, *spec.outputs, *spec.uncertain]):
+            if name not in (names := [*spec.inputs, *spec.outputs, *spec.uncertain, *spec.derived]):
                 raise InputError(f"{self.path}: units: {unknown('name', name, names)}")
         return spec.units | {name: each.unit for name, each in spec.inputs.items() if each.unit}
 
@@ -92,7 +100,7 @@ class Project:
         """The design to beat, if the inputs give one."""
         given = {k: each.start for k, each in self.spec.inputs.items() if each.start is not None}
         problem = self.problem
-        with self._at("start"):
+        with self.at("start"):
             return problem.check(given) if given else None
 
     def _options(self, modelled: bool) -> dict[str, Any]:

@@ -5,7 +5,15 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from pyromf.core import limits
 from pyromf.core.errors import InputError, unknown
@@ -14,6 +22,8 @@ from pyromf.core.tables.sheets import decode
 
 VERSION = 1
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Formula = Annotated[str, BeforeValidator(lambda given: str(given) if is_number(given) else given)]
+Phrases = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 _KEY_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 
 
@@ -51,7 +61,12 @@ class _Input(_Section):
 class Fidelity(_Section):
     cost: Positive | None = None
     command: list[str] | None = None
+    steps: list[list[str]] | None = None
+    derived: dict[str, Formula] = {}
     templates: dict[str, str] = {}
+    stdin: str | None = None
+    fail_if: Phrases = []
+    require: Phrases = []
     result: str | None = None
     patterns: dict[str, str] = {}
     timeout: Positive | None = None
@@ -63,6 +78,13 @@ class Fidelity(_Section):
         if not (isinstance(given, list) and given):
             raise InputError('Give a list, such as ["./solver", "{{sweep}}"]. No shell runs it.')
         return [str(each) if is_number(each) else each for each in given]
+
+    @field_validator("steps", mode="before")
+    @classmethod
+    def _commands(cls, given: Any) -> Any:
+        if not (isinstance(given, list) and given and all(isinstance(s, list) for s in given)):
+            raise InputError('Give a list of commands, such as [["gmsh", "a.geo"], ["ccx", "a"]].')
+        return [cls._arguments(step) for step in given]
 
 
 class Candidates(_Section):
@@ -105,6 +127,7 @@ class StudyFile(_Section):
     inputs: dict[str, _Input]
     objectives: dict[str, Literal["min", "max"]]
     constraints: dict[str, str] = {}
+    derived: dict[str, Formula] = {}
     units: dict[str, str] = {}
     uncertain: dict[str, str] = {}
     risk: dict[str, str | list[Any]] = {}

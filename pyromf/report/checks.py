@@ -10,7 +10,7 @@ from pyromf import plots
 from pyromf.posterior.posterior import Posterior
 from pyromf.report.pictures import Picture, picture
 
-_MOST_REFITTED = 30  # with more runs, no one of them sways the fit enough to be worth the wait
+_MOST_REFITTED = 10  # values: with more, none sways the fit enough to be worth a fit without it
 _VERDICTS = [(0.25, "well"), (0.7, "roughly")]  # by the error, as a share of the runs' spread
 _UNLIKELY = 0.02  # the chance of so few runs in their intervals, below which those are too narrow
 
@@ -29,7 +29,7 @@ class Check(NamedTuple):
 
 
 def checks(post: Posterior) -> list[Check]:
-    loo, found = post.loo(refit=post.data.sizes[-1] <= _MOST_REFITTED), []
+    loo, found = post.loo(refit=post.data.ys[-1].numel() <= _MOST_REFITTED), []
     for k, name in enumerate(post.data.outputs):
         columns = np.array(
             [a.reshape(len(loo), -1)[:, k] for a in (loo.observed, loo.residual, loo.std)]

@@ -19,6 +19,7 @@ from pyromf.study import results
 from pyromf.study.study import Study
 from pyromf.study.trial import Trial
 
+_DRAWS = 128  # enough to place a band, and each picture's cost grows with them
 _FEWEST = 3  # target runs, below which a model has nothing to be checked against
 
 
@@ -82,7 +83,7 @@ def _modelled(
         )
         return None, {"no_model": why}
     try:
-        post = study.fit()
+        post = study.fit(draws=_DRAWS)
         return post, {
             "no_model": None,
             "model": post.fitted.headline(),

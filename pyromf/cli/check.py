@@ -1,0 +1,72 @@
+"""`check`: one run of each command, showing what was written and what was read."""
+
+import math
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from pyromf.cli.console import pairs, say
+from pyromf.cli.project import Project
+from pyromf.core.errors import InputError, unknown
+from pyromf.core.space import Point
+from pyromf.runners.command import Run, check_command, try_out
+from pyromf.study import initial, results
+
+
+def check(path: Path, only: str | None) -> None:
+    """The whole file is checked before any command runs. Nothing is stored in the study."""
+    project = Project(path)
+    project.validate()
+    problem, commands, x = project.problem, project.commands(), _point(project)
+    if only is not None and only not in commands:
+        raise unknown("fidelity", only, commands)
+    names = [name for name in commands if only in (None, name)]
+    for name in names:
+        with project.at(f"fidelities.{name}"):
+            check_command(commands[name], x, problem.outputs, True)
+    say(f"At {pairs(x, project.units)}")
+    failed = []
+    for name in names:
+        say("")
+        say(f"Fidelity {name}")
+        run = try_out(commands[name], x, name)
+        _show(run, project.units)
+        outcome = {} if run.reason else results.outcome(problem, run.outputs)
+        if reason := run.reason or outcome.get("reason"):
+            failed.append(name)
+            say(f"  failed   {reason}{f'. {run.clue}' * (not run.reason)}")
+        else:
+            say(f"  result   {pairs(outcome['outputs'], project.units)}, in {run.seconds:.3g} s")
+    if failed:
+        raise InputError(
+            f"The run failed at {', '.join(map(repr, failed))}. Fix it, and check again."
+        )
+    say("")
+    say(
+        f"If those are the numbers that you expect, go on with: pyromf run {shlex.quote(str(path))}"
+    )
+
+
+def _point(project: Project) -> Point:
+    """The starting design; or else the middle of the ranges, or another point that is allowed."""
+    problem = project.problem
+    x = project.start or problem.space.at(np.full(len(problem.inputs), 0.5))
+    if not project.start and (problem.candidates is not None or not problem.admits(x)):
+        x = initial.design(problem, [1], 0)[0][0]
+    return x | (problem.sampling.rows[0] if problem.sampling else {})
+
+
+def _show(run: Run, units: Mapping[str, str]) -> None:
+    say(f"  folder   {run.folder}")
+    if run.fields:
+        say(f"  filled   {', '.join(f'{{{{{k}}}}} = {text}' for k, text in run.fields.items())}")
+    for file in run.files:
+        say(f"  wrote    {file.relative_to(run.folder)}")
+    for step in run.steps:
+        say(f"  ran      {shlex.join(step)}")
+    if run.read:
+        say(f"  read     {', '.join(f'{name} = {value!r}' for name, value in run.read.items())}")
+    if derived := {name: value for name, value in run.derived.items() if math.isfinite(value)}:
+        say(f"  derived  {pairs(derived, units)}")
