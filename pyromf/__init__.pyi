@@ -36,6 +36,7 @@ from .models.ndk import NDK as NDK
 from .plots.comparison import compare as compare
 from .posterior.posterior import Posterior as Posterior
 from .runners.command import Command as Command
+from .runners.queue import Queue as Queue
 from .study.minimize import minimize as minimize
 from .study.problem import Problem as Problem
 from .study.study import Study as Study

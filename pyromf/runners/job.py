@@ -33,6 +33,19 @@ class Outcome(NamedTuple):
     clue: str = ""
 
 
+class Records:
+    """What runners note of each trial's job, as JSON. A study's storage has the same two calls."""
+
+    def __init__(self) -> None:
+        self._by_trial: dict[int, Any] = {}
+
+    def job(self, trial: int, /) -> Any:
+        return self._by_trial.get(trial)
+
+    def set_job(self, trial: int, record: Any, /) -> None:
+        self._by_trial[trial] = record
+
+
 class RunFailed(RuntimeError):
     """A command gave no result. The message is the trial's reason."""
 
@@ -52,6 +65,19 @@ def unsendable(error: BaseException) -> InputError:
         "they are up, that it can be pickled, and that they can import what it uses. Its trial "
         "is still pending."
     )
+
+
+def plain(result: Any) -> Any:
+    """A simulator's result as JSON can hold it. What is no number or collection becomes text."""
+    if result is None or isinstance(result, str | int | float):
+        return result
+    if hasattr(result, "keys"):
+        return {str(key): plain(result[key]) for key in result.keys()}  # noqa: SIM118
+    if isinstance(result, list | tuple):
+        return list(map(plain, result))
+    if hasattr(result, "tolist"):
+        return plain(result.tolist())
+    return float(result) if is_number(result) else repr(result)
 
 
 def on_array(function: Callable[[np.ndarray], Any], x: Point) -> Any:

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import threading
 import time
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
@@ -14,7 +15,7 @@ import psutil
 from pyromf.runners.command import Command
 from pyromf.runners.inline import call
 from pyromf.runners.job import DIED, Job, Outcome, Simulator, timed_out, unsendable
-from pyromf.runners.processes import end_descendants
+from pyromf.runners.processes import end_descendants, end_group, end_group_with_this_process
 from pyromf.runners.runner import Runner
 
 
@@ -98,6 +99,7 @@ class _Worker:
                 with suppress(psutil.Error):
                     self._process.suspend()  # or it would report its command's end as a failure
                 end_descendants(self._process)
+                end_group(self._process.pid)
                 with suppress(psutil.Error):
                     self._process.kill()
             if self._pool is not None:
@@ -124,6 +126,11 @@ def _serve(parent: int) -> None:
                 time.sleep(0.25)
         end()
 
+    from loky import process_executor
+
+    # loky would take a simulator that keeps its mesh in memory for a leak, and restart its worker.
+    process_executor._MAX_MEMORY_LEAK_SIZE = sys.maxsize
+    end_group_with_this_process()
     signal.signal(signal.SIGINT, lambda *_: None)
     for number in signal.Signals:
         if number.name in ("SIGTERM", "SIGHUP") and signal.getsignal(number) != signal.SIG_IGN:

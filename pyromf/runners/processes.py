@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -18,6 +18,7 @@ _GUARD = (
     'trap "" INT TERM HUP; read pid || exit; read done && exit; kill -s STOP -- "-$pid"; '
     '"$0" -P "$1" "$pid"; kill -s KILL -- "-$pid"'
 )
+_lifelong = ExitStack()
 
 unwanted: ContextVar[Callable[[], bool]] = ContextVar("unwanted", default=lambda: False)
 """Set by a runner that cannot kill its workers: says whether this thread's run is cancelled."""
@@ -39,6 +40,13 @@ def end_descendants(process: psutil.Process) -> None:
 def end_group(leader: int) -> None:
     with suppress(OSError, AttributeError):  # there is no such group, or this is Windows
         os.killpg(leader, signal.SIGKILL)
+
+
+def end_group_with_this_process() -> None:
+    """Lead a session of its own, out of a terminal's reach, that is killed when this one dies."""
+    with suppress(OSError, AttributeError):  # it leads one already, or this is Windows
+        os.setsid()
+        _lifelong.enter_context(_guard())(os.getpid())
 
 
 def identity() -> tuple[int, float]:

@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from pyromf.core.errors import InputError
 from pyromf.runners.choose import runner_for
 from pyromf.runners.command import Command, check_command
-from pyromf.runners.job import Job, Outcome, Simulator
+from pyromf.runners.job import Job, Outcome, Records, Simulator
 from pyromf.runners.runner import Runner
 from pyromf.search.strategy import Stop
 from pyromf.study import costs, initial, results
@@ -38,12 +38,12 @@ def run(
     """Keep every slot busy, and say why that ended. A result is stored before the next ask."""
     by_name = _by_fidelity(engine.problem, simulators)
     _check_budget(engine, budget)
-    runner = runner_for(list(by_name.values()), workers, executor, timeout)
+    runner = runner_for(by_name, workers, executor, timeout, Records())
     commands = {name: each for name, each in by_name.items() if isinstance(each, Command)}
-    for command in commands.values():
+    for name, command in commands.items():
         example = engine.problem.space.decode(engine.problem.space.bounds[:, 0])
         example |= engine.problem.sampling.rows[0] if engine.problem.sampling else {}
-        check_command(command, example, engine.problem.outputs, runner.local)
+        check_command(command, example, engine.problem.outputs, runner.of(name).local)
     layout = "{bar} cost {n:g} of {total:g} [{elapsed}{postfix}]"
     bar = tqdm(total=budget, bar_format=layout, disable=not progress)
     running: dict[Future[Outcome], Trial] = {}
