@@ -10,9 +10,12 @@ from .core.errors import ExtrapolationWarning as ExtrapolationWarning
 from .core.errors import FitError as FitError
 from .core.errors import InferenceWarning as InferenceWarning
 from .core.errors import InputError as InputError
-from .core.space import Integer as Integer
-from .core.space import Log as Log
 from .core.tables import TableWarning as TableWarning
+from .core.variables import Fixed as Fixed
+from .core.variables import Integer as Integer
+from .core.variables import Log as Log
+from .core.variables import Ordered as Ordered
+from .core.variables import Real as Real
 from .feasible.mapping import map_feasible as map_feasible
 from .gp.priors import Parameter as Parameter
 from .inference.settings import HMC as HMC
@@ -38,6 +41,7 @@ from .posterior.posterior import Posterior as Posterior
 from .runners.command import Command as Command
 from .runners.queue import Queue as Queue
 from .study.minimize import minimize as minimize
+from .study.parts import Fidelity as Fidelity
 from .study.problem import Problem as Problem
 from .study.study import Study as Study
 from .study.trial import Trial as Trial

@@ -48,7 +48,7 @@ def add(path: Path, runs: Path, fidelity: str | None, options: dict[str, Any]) -
     study = project.open(modelled=False)
     which = "fidelity" if fidelity is None or fidelity in study.problem.fidelities else "column"
     found = from_file(study.problem, runs, **{which: fidelity}, **options)
-    added = len(study.engine.storage.extend(found))
+    added = len(study.engine.extend(found))
     known = f"; {len(found) - added} were there already" * (added < len(found))
     say(f"Added {added} past runs{known}. {study!r}")
 

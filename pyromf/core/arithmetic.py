@@ -14,7 +14,7 @@ from pyromf.core.errors import InputError
 Term = Callable[[Mapping[str, Any]], Any]
 UNREADABLE = (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError)
 """What parsing may raise for text that is no formula."""
-_OPERATORS: dict[type, Callable[..., float]] = {
+OPERATORS: dict[type, Callable[..., float]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -56,13 +56,13 @@ def number(node: ast.expr, depth: int, variable: Callable[[str], Term]) -> Term:
             return lambda _: constant
         case ast.Name(name):
             return variable(name)
-        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+        case ast.BinOp(left, op, right) if type(op) in OPERATORS:
             # A long sum leans left in the tree, but is not nested as its writer sees it.
             a, b = number(left, depth, variable), number(right, depth + 1, variable)
-            return lambda x: _OPERATORS[type(op)](a(x), b(x))
-        case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
+            return lambda x: OPERATORS[type(op)](a(x), b(x))
+        case ast.UnaryOp(sign, operand) if type(sign) in OPERATORS:
             inner = number(operand, depth + 1, variable)
-            return lambda x: _OPERATORS[type(sign)](inner(x))
+            return lambda x: OPERATORS[type(sign)](inner(x))
         case ast.Call(ast.Name(called), arguments, []) if called in _FUNCTIONS:
             if not (len(arguments) > 1 if called in ("min", "max") else len(arguments) == 1):
                 raise InputError(f"{called} has the wrong number of arguments.")

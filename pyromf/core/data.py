@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 from pyromf.core import limits
-from pyromf.core.arrays import column_names, matrix, numbers, points
+from pyromf.core.arrays import column_names, matrix, numbers
 from pyromf.core.designs import check_bounds
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.memo import memoised
+from pyromf.core.named import points_for
+from pyromf.core.space import Space
 from pyromf.core.tables import read_runs
 
 _ROUNDING = 1e-14  # a spread below this share of a value is no spread
@@ -69,6 +71,7 @@ class Data:
     span: Tensor
     center: Tensor
     scale: Tensor
+    space: Space | None = None  # the inputs as their user has them, if the runs are a study's
     siblings: tuple[str, ...] = ()  # all the outputs, where this one was split from them
     latent: bool = False  # whether this is a model's view of the runs, in its own units
     student: bool = False  # whether the noise is a Student t in that view
@@ -196,8 +199,8 @@ class Data:
     def points(self, x: Any, level: int = -1) -> Tensor:
         """`x` as checked points in the inputs of one fidelity."""
         width = self.xs[level].shape[1]
-        named = self.named and width == len(self.inputs)
-        return torch.as_tensor(points(x, width, self.inputs if named else None))
+        names = self.inputs if width == len(self.inputs) else None
+        return torch.as_tensor(points_for(x, width, names, self.named, self.space))
 
     def with_runs(
         self, xs: Sequence[Tensor], ys: Sequence[Tensor], noises: Sequence[Tensor]

@@ -1,163 +1,41 @@
-"""The inputs of a problem, and how their values become numbers that a model can take."""
+"""The inputs of a problem, by name, and as the columns that a model sees."""
 
-import math
+import graphlib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from pyromf.core import limits
 from pyromf.core.errors import InputError, unknown
+from pyromf.core.formula import Formula
+from pyromf.core.variables import (
+    Choice,
+    Fixed,
+    Integer,
+    Log,
+    Ordered,
+    Real,
+    Variable,
+    is_number,
+    is_value,
+    plain,
+    restored,
+)
+
+__all__ = ["Choice", "Continuous", "Integer", "Log", "Point", "Space", "is_number"]
 
 Point = dict[str, Any]
-
-
-def is_number(value: Any) -> bool:
-    try:
-        return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-    except OverflowError:  # a whole number too large for a float
-        return False
+Continuous = Real
 
 
 def distinct(points: Iterable[Point]) -> list[Point]:
     return list({tuple(point.values()): point for point in points}.values())
 
 
-@dataclass(frozen=True)
-class Continuous:
-    """A real input. Users write it as the pair (low, high)."""
-
-    low: float
-    high: float
-
-    def __post_init__(self) -> None:
-        if not (is_number(self.low) and is_number(self.high) and self.low < self.high):
-            raise InputError(
-                f"The bounds ({self.low!r}, {self.high!r}) must be finite numbers, with the lower "
-                "bound below the upper."
-            )
-
-    def columns(self, name: str) -> dict[str, tuple[float, float]]:
-        """The columns that a model sees, with their bounds."""
-        return {name: (self.encode(self.low)[0], self.encode(self.high)[0])}
-
-    def encode(self, value: Any) -> list[float]:
-        return [float(value)]
-
-    def decode(self, columns: np.ndarray) -> Any:
-        """The nearest valid value."""
-        return float(min(max(columns[0], self.low), self.high))
-
-    def at(self, share: float) -> Any:
-        """The value at `share` of the way through the range."""
-        ((low, high),) = self.columns("").values()
-        return self.decode(np.array([low + share * (high - low)]))
-
-    def check(self, name: str, value: Any) -> Any:
-        if not (is_number(value) and self.low <= value <= self.high):
-            raise InputError(f"{name} is {value!r}. Give a number from {self.low} to {self.high}.")
-        return float(value)
-
-    def describe(self) -> dict[str, Any]:
-        return {
-            "kind": type(self).__name__.lower(),
-            "low": float(self.low),
-            "high": float(self.high),
-        }
-
-
-@dataclass(frozen=True)
-class Log(Continuous):
-    """A positive input that spans decades. It is searched, and modelled, by its log10.
-
-    Args:
-        low, high: The bounds, above 0, in the input's own units.
-
-    Raises:
-        InputError: If the bounds are not finite, above 0 and in order.
-    """
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.low <= 0:
-            raise InputError(f"A Log input needs a lower bound above 0, not {self.low}.")
-
-    def encode(self, value: Any) -> list[float]:
-        return [math.log10(value)]
-
-    def decode(self, columns: np.ndarray) -> float:
-        return super().decode(10.0**columns)
-
-
-@dataclass(frozen=True)
-class Integer(Continuous):
-    """A whole number from low to high, both included.
-
-    Args:
-        low, high: The least and the greatest value.
-
-    Raises:
-        InputError: If the bounds are not whole numbers in order.
-    """
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.low % 1 or self.high % 1:
-            raise InputError(f"An Integer needs whole bounds, not ({self.low}, {self.high}).")
-
-    def columns(self, name: str) -> dict[str, tuple[float, float]]:
-        return {name: (self.low - 0.5, self.high + 0.5)}  # each value gets an equal share
-
-    def decode(self, columns: np.ndarray) -> int:
-        return round(super().decode(columns))
-
-    def check(self, name: str, value: Any) -> int:
-        if super().check(name, value) % 1:
-            raise InputError(f"{name} is {value!r}. Give a whole number.")
-        return int(value)
-
-
-@dataclass(frozen=True)
-class Choice:
-    """One of several unordered values, which users write as a list. A model sees it one-hot."""
-
-    values: tuple[Any, ...]
-
-    def __post_init__(self) -> None:
-        plain = all(isinstance(each, str | bool) or is_number(each) for each in self.values)
-        if not (
-            plain
-            and len(set(self.values)) == len(set(map(str, self.values))) == len(self.values) > 1
-        ):
-            raise InputError(
-                f"The choices {list(self.values)} must be two or more different texts or numbers."
-            )
-
-    def columns(self, name: str) -> dict[str, tuple[float, float]]:
-        return {f"{name}={value}": (0.0, 1.0) for value in self.values}
-
-    def encode(self, value: Any) -> list[float]:
-        return [float(value == each) for each in self.values]
-
-    def decode(self, columns: np.ndarray) -> Any:
-        return self.values[int(columns.argmax())]
-
-    def at(self, share: float) -> Any:
-        return self.values[min(int(share * len(self.values)), len(self.values) - 1)]
-
-    def check(self, name: str, value: Any) -> Any:
-        if value not in self.values:
-            raise unknown(f"value of {name},", value, self.values)
-        return self.values[self.values.index(value)]
-
-    def describe(self) -> dict[str, Any]:
-        return {"kind": "choice", "values": list(self.values)}
-
-
-def _variable(name: str, form: Any) -> Continuous | Choice:
-    if isinstance(form, Continuous | Choice):
+def _variable(name: str, form: Any) -> Variable:
+    if isinstance(form, Variable):
         return form
     try:
         if isinstance(form, list):
@@ -166,14 +44,14 @@ def _variable(name: str, form: Any) -> Continuous | Choice:
                     f"{form} could be a range or two choices. Write a range as a tuple, "
                     f"{tuple(form)}, and two choices as texts."
                 )
-            return Choice(tuple(v.item() if isinstance(v, np.generic) else v for v in form))
+            return Choice(tuple(form))
         if isinstance(form, tuple | np.ndarray) and len(form) == 2:
-            return Continuous(*form)
+            return Real(*form)
     except InputError as error:
         raise InputError(f"Input {name!r}: {error}") from None
     raise InputError(
-        f"Input {name!r} is {form!r}. Give (low, high), Integer(low, high), Log(low, high) or a "
-        "list of choices."
+        f"Input {name!r} is {form!r}. Give (low, high), Integer(low, high), Log(low, high), a "
+        "list of choices, Ordered(values) or Fixed(value)."
     )
 
 
@@ -185,56 +63,154 @@ def numbered(bounds: Any) -> dict[str, Any]:
         raise InputError("bounds must be a list. For inputs by name, use Problem and Study.")
     try:
         rows = bounds.tolist() if hasattr(bounds, "tolist") else bounds
-        ranges = [each if isinstance(each, Continuous) else tuple(each) for each in rows]
+        ranges = [each if isinstance(each, Real) else tuple(each) for each in rows]
     except TypeError:
         raise InputError("bounds needs a (low, high) for each input, such as [(0, 1)].") from None
     return {f"x{i}": each for i, each in enumerate(ranges)}
 
 
 class Space:
-    """Named inputs. `columns` and `bounds` describe them as a model sees them."""
+    """Named inputs. An input that is not active is held at its first value, so that a design has
+    one point and one row, whatever was given for it.
 
-    def __init__(self, inputs: Mapping[str, Any]) -> None:
+    Attributes:
+        variables: Each input's kind.
+        active: The condition of each conditional input, after those of the inputs that it reads.
+        columns, bounds: The inputs as a model sees them.
+        blocks: Each input's slice of the columns.
+        continuous, ordered: Whether each column takes any value in its range; and whether its
+            values have an order, as those of a choice do not.
+    """
+
+    def __init__(self, inputs: Mapping[str, Any], active: Mapping[str, str] | None = None) -> None:
         if not isinstance(inputs, Mapping) or not inputs:
             raise InputError('inputs must be a dict by name, such as {"sweep": (0.0, 30.0)}.')
         self.variables = {name: _variable(name, form) for name, form in inputs.items()}
+        self.active = self._conditions({} if active is None else active)
         blocks = [variable.columns(name) for name, variable in self.variables.items()]
         self.columns = [column for block in blocks for column in block]
         limits.within(len(self.columns), limits.INPUTS, "Inputs and choices", "Fix some of them.")
+        if not self.columns:
+            raise InputError("Every input is fixed. Give at least one a range or choices.")
         self.bounds = np.array([pair for block in blocks for pair in block.values()], dtype=float)
-        self._edges = np.cumsum([len(block) for block in blocks])[:-1]
-        self.continuous = np.repeat(
-            [type(variable) in (Continuous, Log) for variable in self.variables.values()],
-            [len(block) for block in blocks],
-        )
+        kinds, widths = self.variables.values(), list(map(len, blocks))
+        ends = zip(self.variables, np.cumsum(widths).tolist(), widths, strict=True)
+        self.blocks = {name: slice(end - width, end) for name, end, width in ends}
+        self.continuous = np.repeat([isinstance(v, Real) and not v.spacing for v in kinds], widths)
+        self.ordered = np.repeat([isinstance(v, Real | Ordered) for v in kinds], widths)
 
-    def encode(self, points: Sequence[Mapping[str, Any]]) -> np.ndarray:
+    def _conditions(self, active: Any) -> dict[str, Formula]:
+        if not (isinstance(active, Mapping) and all(isinstance(v, str) for v in active.values())):
+            raise InputError("""active must be texts by name, as {"ribs": 'wing == "ribbed"'}.""")
+        if extra := [name for name in active if name not in self.variables]:
+            raise unknown("input in active,", extra[0], self.variables)
+        found = {k: Formula(text, self, f"The condition of {k},") for k, text in active.items()}
+        try:
+            order = graphlib.TopologicalSorter({k: each.names for k, each in found.items()})
+            return {name: found[name] for name in order.static_order() if name in found}
+        except graphlib.CycleError as error:
+            raise InputError(
+                f"active goes in a circle: {' -> '.join(error.args[1])}. Make one of these inputs "
+                "depend on none of them."
+            ) from None
+
+    @property
+    def words(self) -> dict[str, tuple[Any, ...]]:
+        """The values of each input that a table holds as words, and not as any number."""
+        each = self.variables.items()
+        return {k: v.values + v.former for k, v in each if isinstance(v, Choice) and not v.scaled}
+
+    @property
+    def optional(self) -> list[str]:
+        """The inputs that a point may leave out: fixed ones, and those that may be inactive."""
+        return [k for k, v in self.variables.items() if isinstance(v, Fixed) or k in self.active]
+
+    def inactive(self, point: Mapping[str, Any]) -> list[str]:
+        """The inputs that do not matter at a point. A test of an inactive input is not met."""
+        if not self.active:
+            return []
+        live, idle = dict(point), []
+        for name, condition in self.active.items():
+            if not condition(live):
+                live.pop(name, None)
+                idle.append(name)
+        return idle
+
+    def settled(self, point: Point) -> Point:
+        """`point`, with each inactive input at its first value."""
+        idle = self.inactive(point)
+        return point | {name: self.variables[name].first for name in idle} if idle else point
+
+    def covering(self, points: Sequence[Point]) -> "Space":
+        """The same space, with columns for any choices and fixed values that only `points` have."""
+        points = [self.settled(point) for point in points]
+        wider = {
+            name: each.covering(point[name] for point in points if name in point)
+            for name, each in self.variables.items()
+        }
+        return self if wider == self.variables else Space(wider, self.describe()["active"])
+
+    def encodes(self, point: Point) -> bool:
+        """Whether a model can take a point, even if it may not be run."""
+        point = self.settled(point)
+        return all(each.encodes(point.get(name)) for name, each in self.variables.items())
+
+    def holds(self, point: Point) -> bool:
+        """Whether every active input has a value that may be run."""
+        point = self.settled(point)
+        return all(each.holds(point.get(name)) for name, each in self.variables.items())
+
+    def encode(self, points: Sequence[Point]) -> np.ndarray:
         rows = [
             [number for name, each in self.variables.items() for number in each.encode(point[name])]
-            for point in points
+            for point in map(self.settled, points)
         ]
         return np.array(rows, dtype=float).reshape(len(points), len(self.columns))
 
     def decode(self, row: np.ndarray) -> Point:
-        blocks = zip(self.variables.items(), np.split(row, self._edges), strict=True)
-        return {name: variable.decode(block) for (name, variable), block in blocks}
-
-    def snap(self, rows: np.ndarray) -> np.ndarray:
-        """The nearest rows that stand for valid points."""
-        return rows if self.continuous.all() else self.encode([self.decode(row) for row in rows])
+        """The valid point that is nearest to a row."""
+        return self.settled({k: v.decode(row[self.blocks[k]]) for k, v in self.variables.items()})
 
     def at(self, shares: np.ndarray) -> Point:
-        """The point at one row of a sampling plan on the unit cube."""
+        """The point at one row of a sampling plan on the unit cube, which has every input."""
         pairs = zip(self.variables.items(), shares, strict=True)
-        return {name: variable.at(share) for (name, variable), share in pairs}
+        return self.settled({name: variable.at(share) for (name, variable), share in pairs})
+
+    def read(self, point: Mapping[str, Any]) -> Point:
+        """A user's point with plain values, in or out of bounds. It may leave out what is fixed
+        or inactive.
+        """
+        if extra := [name for name in point if name not in self.variables]:
+            raise unknown("input", extra[0], self.variables)
+        given = {name: plain(value) for name, value in point.items()}
+        for name in self.optional:  # a table leaves an empty cell as NaN or None
+            if not is_value(given.get(name)):
+                given.pop(name, None)
+        held = {k: v.first for k, v in self.variables.items() if isinstance(v, Fixed)}
+        given = self.settled(held | given)
+        if missing := [name for name in self.variables if name not in given]:
+            raise InputError(f"The point lacks the inputs {missing}. Give each a value.")
+        for name, each in self.variables.items():
+            value, numeric = given[name], isinstance(each, Real) or each.scaled
+            if not (is_number(value) if numeric else is_value(value)) or each.holds(value):
+                given[name] = each.check(name, value)
+        return {name: given[name] for name in self.variables}
 
     def check(self, point: Mapping[str, Any]) -> Point:
         """`point` with plain Python values, if it lies in the space."""
-        for name in point:
-            if name not in self.variables:
-                raise unknown("input", name, self.variables)
-        if missing := [name for name in self.variables if name not in point]:
-            raise InputError(f"The point lacks the inputs {missing}. Give each a value.")
+        return {k: self.variables[k].check(k, value) for k, value in self.read(point).items()}
+
+    def describe(self) -> dict[str, Any]:
+        """As JSON, which `restore` reads. Values that only past runs have are under "former"."""
+        each = self.variables.items()
         return {
-            name: variable.check(name, point[name]) for name, variable in self.variables.items()
+            "inputs": [[name, variable.describe()] for name, variable in each],
+            "active": {name: condition.text for name, condition in self.active.items()},
+            "former": {k: list(v.former) for k, v in each if isinstance(v, Choice) and v.former},
         }
+
+    @classmethod
+    def restore(cls, record: Mapping[str, Any]) -> "Space":
+        former = record.get("former", {})
+        inputs = {k: restored(each).covering(former.get(k, ())) for k, each in record["inputs"]}
+        return cls(inputs, record.get("active"))

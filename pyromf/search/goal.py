@@ -10,16 +10,22 @@ from pyromf.core.arrays import numbers
 from pyromf.core.errors import InputError, unknown
 from pyromf.search.arrays import Array, like
 
+_BARELY = 1e-300  # how far a run on a strict limit is taken to miss it
+
 
 @dataclass(frozen=True)
 class Goal:
-    """Outputs in standard form: `sign * y[output] + shift` for each objective, then constraint."""
+    """Outputs in standard form: `sign * y[output] + shift` for each objective, then constraint.
+
+    A band is two constraints on one output.
+    """
 
     objectives: int
     output: list[int]
     sign: np.ndarray
     shift: np.ndarray
     reference: np.ndarray | None = None  # the user's, for the hypervolume, in standard form
+    strict: tuple[int, ...] = ()  # the constraints, counted from 0, that 0 itself does not meet
 
     def with_reference(
         self, point: Mapping[str, float] | Sequence[float] | None, names: Sequence[str]
@@ -59,5 +65,29 @@ class Goal:
         return like(y, self.sign) * y[..., self.output] + like(y, self.shift)
 
     def violation(self, y: Array) -> Array:
-        """The sum of the amounts by which each run misses its constraints."""
-        return self.standard(y)[..., self.objectives :].clip(min=0).sum(-1)
+        """By how much each run misses its constraints, in sum; NaN if one is unknown."""
+        excess = self.standard(y)[..., self.objectives :]
+        missed = excess.clip(min=0).sum(-1)
+        if self.strict:
+            missed = missed + like(y, np.array(_BARELY)) * (
+                excess[..., list(self.strict)] == 0
+            ).any(-1)
+        return missed
+
+    @property
+    def bands(self) -> list[tuple[int, int]]:
+        """The pairs of constraints, counted from 0, that limit one output from both sides."""
+        limited = self.output[self.objectives :]
+        return [(k, k + 1) for k in range(len(limited) - 1) if limited[k] == limited[k + 1]]
+
+    def for_model(self, y: np.ndarray) -> "Goal":
+        """The same goal for these runs, with each strict limit that a run sits on moved inward.
+
+        Such an output is a flag or a count. A model would give the runs on its limit an even
+        chance, so the limit goes halfway to the nearest value that meets it.
+        """
+        shift, standard = self.shift.copy(), self.standard(y)
+        for k in np.array(self.strict, int) + self.objectives:
+            if ((values := standard[:, k]) == 0).any() and (values < 0).any():
+                shift[k] -= values[values < 0].max() / 2
+        return replace(self, shift=shift)

@@ -1,7 +1,7 @@
 """A study's runs as numbers: all that a strategy or a surrogate knows of it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,11 +19,14 @@ class History:
         outputs, fidelities: Their names. The last fidelity is the target.
         costs: The expected cost of the next run at each fidelity.
         x: (n, columns): the inputs, encoded by `domain.space`.
-        y: (n, outputs), in the user's units and signs. NaN unless the run is complete.
+        y: (n, outputs), in the user's units and signs. NaN where a run has not given one.
         level: (n,): the index of each run's fidelity.
         state: (n,): "pending", "complete" or "failed".
         remaining: The budget that is left; infinite if none is known.
         tolerance: What the user would not pay to gain, if they said.
+        gives: (fidelities, outputs): whether each source gives each output. By default, all.
+        inside: (n,): whether each run is in the present problem. One that is not teaches a model,
+            but cannot be the answer, and may lie outside the bounds. By default, all.
     """
 
     domain: Domain
@@ -37,6 +40,25 @@ class History:
     state: np.ndarray
     remaining: float = np.inf
     tolerance: float | None = None
+    gives: np.ndarray = field(default_factory=lambda: np.array(True))
+    inside: np.ndarray = field(default_factory=lambda: np.array(True))
+
+    def __post_init__(self) -> None:
+        shapes = {"gives": (len(self.fidelities), len(self.outputs)), "inside": len(self.level)}
+        for name, shape in shapes.items():
+            given = getattr(self, name)
+            object.__setattr__(self, name, np.full(shape, True) if given.all() else given)
+
+    @property
+    def eligible(self) -> np.ndarray:
+        """(n,): the target runs that are inside and have every output. They may be infeasible."""
+        return self.rows("complete")[-1] & self.inside & ~np.isnan(self.y).any(1)
+
+    @property
+    def unlearned(self) -> list[str]:
+        """The outputs that no target run has given. While there is one, no model can be fitted."""
+        unseen = np.isnan(self.y[self.rows("complete")[-1]]).all(0)
+        return [name for name, lacks in zip(self.outputs, unseen, strict=True) if lacks]
 
     @property
     def target(self) -> int:
@@ -47,10 +69,14 @@ class History:
         """For each fidelity, a mask (n,) of its runs in this state."""
         return [(self.level == level) & (self.state == state) for level in range(self.target + 1)]
 
+    def select(self, kept: np.ndarray) -> "History":
+        """The same problem, with the runs of a mask or of some indices."""
+        runs = {name: getattr(self, name)[kept] for name in ("x", "y", "level", "state", "inside")}
+        return replace(self, **runs)
+
     def only(self, levels: range) -> "History":
         """The history of some consecutive fidelities, renumbered from 0."""
-        kept, part = np.isin(self.level, levels), slice(levels.start, levels.stop)
-        names, costs = self.fidelities[part], self.costs[part]
-        x, y, state = self.x[kept], self.y[kept], self.state[kept]
-        level = self.level[kept] - levels.start
-        return replace(self, fidelities=names, costs=costs, x=x, y=y, level=level, state=state)
+        kept, part = self.select(np.isin(self.level, levels)), slice(levels.start, levels.stop)
+        names, costs, gives = self.fidelities[part], self.costs[part], self.gives[part]
+        level = kept.level - levels.start
+        return replace(kept, fidelities=names, costs=costs, gives=gives, level=level)

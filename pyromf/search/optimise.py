@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyromf.core import bfgs
+from pyromf.core.variables import Log
 from pyromf.search.domain import Domain
 
 Score = Callable[[Tensor], Tensor]
@@ -15,6 +17,7 @@ _APART = 0.1  # starts nearer than this share of the range would reach the same 
 _BISECTIONS = 12  # which place a limit to 1 part in 4,000 of the way
 _STEPS, _TOLERANCE = 50, 2e-3  # a peak found more finely does not make a better run
 _MAX_STEP = 0.2  # of the range, so that an ascent stays on its own peak
+_LINEAR_STARTS, _LINEAR_STEPS = 3, 20  # under linear constraints, ascents cannot share a batch
 
 
 def maximise(
@@ -32,7 +35,8 @@ def maximise(
         values = score(candidates).nan_to_num(-torch.inf)
     if domain.pool is None and score(candidates[:1].clone().requires_grad_()).requires_grad:
         unit = domain.to_unit(candidates)
-        starts, first = unit[chosen := _spread(unit, values)], values[chosen]
+        chosen = _spread(unit / _widths(domain), values)
+        starts, first = unit[chosen[: _LINEAR_STARTS if domain.linear else None]], values[chosen]
         # Log criteria differ by about 1 where it matters; others are in the objective's own units.
         gain = float((first.max() - first.median()).nan_to_num(1.0).clamp(max=1.0))
         ascend = partial(_ascend, score, gain if gain > 1e-300 else 1.0, domain)
@@ -40,7 +44,7 @@ def maximise(
         continuous = torch.as_tensor(domain.space.continuous)
         if continuous.any() and not continuous.all():  # rounding moved them: settle the rest again
             ends = ascend(domain.to_unit(ends), continuous)
-        if new is not None and continuous.all():  # a hair's breadth from a run teaches nothing
+        if new is not None and continuous.any():  # a hair's breadth from a run teaches nothing
             starts, ends = starts[fresh := new(ends)], ends[fresh]
         if len(ends):
             ends = _pull_back(domain, starts, ends, lambda x: allowed(x) & domain.admitted(x))
@@ -71,12 +75,87 @@ def _spread(unit: Tensor, values: Tensor) -> Tensor:
     return torch.stack(chosen)
 
 
-def _ascend(score: Score, unit_gain: float, domain: Domain, starts: Tensor, free: Tensor) -> Tensor:
-    def objective(unit: Tensor) -> tuple[Tensor, Tensor]:
-        values = score(domain.from_unit(unit.requires_grad_())) / unit_gain
-        return values.detach(), free * torch.autograd.grad(values.sum(), unit)[0]
+def _widths(domain: Domain) -> Tensor:
+    """The box's width in each column, or 1 where it has none."""
+    widths = torch.as_tensor(domain.box[1] - domain.box[0])
+    return widths.where(widths > 0, 1.0)
 
-    ends, _ = bfgs.maximise(
-        objective, starts, steps=_STEPS, tolerance=_TOLERANCE, max_step=_MAX_STEP, bounds=(0.0, 1.0)
-    )
-    return domain.snap(ends)
+
+def _ascend(score: Score, unit_gain: float, domain: Domain, starts: Tensor, free: Tensor) -> Tensor:
+    """Each start's peak. The ascent is in shares of the box, over the columns that can move."""
+    movable = free & torch.as_tensor(domain.movable(domain.from_unit(starts).numpy()))
+    # A column that cannot move may lie outside the box, so it is taken from its start.
+    origins = torch.as_tensor(domain.box[0]).where(movable, starts)
+    widths = _widths(domain) * movable
+
+    def objective(tagged: Tensor) -> tuple[Tensor, Tensor]:
+        """Of shares, with a last column that never moves and says whose they are."""
+        rows = (tagged[:, -1] * len(starts)).round().long()
+        unit = origins[rows] + widths[rows] * tagged.requires_grad_()[:, :-1]
+        values = score(domain.from_unit(unit)) / unit_gain
+        return values.detach(), torch.autograd.grad(values.sum(), tagged)[0]
+
+    tags = torch.arange(len(starts), dtype=starts.dtype)[:, None] / len(starts)
+    ends = torch.cat([((starts - origins) / _widths(domain)).clamp(0, 1), tags], 1)
+    if domain.linear:
+        each = zip(ends.numpy(), starts.numpy(), widths.numpy(), strict=True)
+        ends = torch.stack([_ascend_linear(objective, domain, *one) for one in each])
+    else:
+        ends, _ = bfgs.maximise(
+            objective, ends, steps=_STEPS, tolerance=_TOLERANCE, max_step=_MAX_STEP, bounds=(0, 1)
+        )
+    return domain.snap(origins + widths * ends[:, :-1])
+
+
+def _ascend_linear(
+    objective: bfgs.Objective,
+    domain: Domain,
+    start: np.ndarray,
+    unit: np.ndarray,
+    widths: np.ndarray,
+) -> Tensor:
+    """One ascent that keeps to the linear constraints, by sequential quadratic programming."""
+    from scipy.linalg import orth
+    from scipy.optimize import Bounds, LinearConstraint, minimize
+
+    space, moving = domain.space, np.append(widths > 0, False)
+    conditions, point = [], space.decode(domain.from_unit(unit))
+    if polytope := domain.polytope(point):
+        rates = np.zeros((len(polytope.names), len(start)))  # of its inputs, by each share
+        for k, name in enumerate(polytope.names):
+            block, each = space.blocks[name], space.variables[name]
+            if isinstance(each, Log) or not space.ordered[block].all():  # not linear in a column
+                moving[block] = False
+            elif polytope.span[k]:
+                rates[k, block] = widths[block] * np.ptp(space.bounds[block]) / polytope.span[k]
+        rows, equal = (polytope.weights @ rates)[:, moving], polytope.equal
+        room = (polytope.bounds - polytope.weights @ polytope.to_unit(point)).clip(min=0)
+        if (walls := ~equal & rows.any(1)).any():
+            conditions.append(LinearConstraint(rows[walls], ub=room[walls] / _MAX_STEP))
+        if rows[equal].any():  # a basis, since the solver takes no equality twice
+            conditions.append(LinearConstraint(orth(rows[equal].T).T, 0, 0))
+
+    def moved(step: np.ndarray) -> Tensor:
+        end = start.copy()
+        end[moving] += _MAX_STEP * step
+        return torch.as_tensor(end)
+
+    def loss(step: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(moved(step)[None])
+        slope = gradient[0].nan_to_num(0.0, 0.0, 0.0).numpy()[moving]
+        return -float(value.nan_to_num(-1e30, neginf=-1e30)), -_MAX_STEP * slope
+
+    step = np.zeros(moving.sum())
+    if len(step):
+        box = Bounds(-start[moving] / _MAX_STEP, (1 - start[moving]) / _MAX_STEP)
+        options = {"maxiter": _LINEAR_STEPS, "ftol": _TOLERANCE}
+        step = minimize(
+            loss,
+            step,
+            method="SLSQP",
+            jac=True,
+            bounds=box,
+            constraints=conditions,
+            options=options,
+        ).x
+    return moved(np.nan_to_num(step))

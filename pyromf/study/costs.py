@@ -1,13 +1,14 @@
 """What runs cost: as declared, as reported with a result, or as measured by the clock."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from pyromf.core.errors import InputError
 from pyromf.core.space import is_number
 from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial, total
 
+_RUN = "complete", "failed"
 _INSTANT = 1e-6  # no run is free, so that a search ends
 
 
@@ -16,14 +17,18 @@ def check_budget(budget: float) -> None:
         raise InputError(f"budget is {budget!r}. Give a number above 0, in the units of the costs.")
 
 
-def expected(problem: Problem, trials: Sequence[Trial]) -> list[float]:
+def expected(
+    problem: Problem, trials: Sequence[Trial], priced: Mapping[str, int] | None = None
+) -> list[float]:
     """The likely cost of the next run at each fidelity: the mean so far, or else the declared.
 
-    Failed runs count only where none is complete, since a crash is often quick.
+    Failed runs count only where none is complete, since a crash is often quick. `priced` has,
+    for each fidelity whose cost was revised, the first trial at its present cost.
     """
     costs = []
     for name, declared in problem.fidelities.items():
-        paid = [t for t in trials if t.fidelity == name and t.cost and t.state != "pending"]
+        since = trials[(priced or {}).get(name, 0) :]
+        paid = [t for t in since if t.fidelity == name and t.cost and t.state in _RUN]
         seen = [t.cost for t in paid if t.state == "complete"] or [t.cost for t in paid]
         if not seen:
             costs.append(_INSTANT if problem.timed else declared)
@@ -32,13 +37,25 @@ def expected(problem: Problem, trials: Sequence[Trial]) -> list[float]:
     return costs
 
 
-def committed(problem: Problem, trials: Sequence[Trial], likely: Sequence[float]) -> list[float]:
+def _is_current(problem: Problem, trial: Trial, priced: Mapping[str, int]) -> bool:
+    """Whether a trial was asked at its fidelity's present cost. If not, it keeps its own."""
+    return trial.fidelity in problem.fidelities and trial.id >= priced.get(trial.fidelity, 0)
+
+
+def committed(
+    problem: Problem, trials: Sequence[Trial], likely: Sequence[float], priced: Mapping[str, int]
+) -> list[float]:
     """What each trial has cost or, if it is pending, is now likely to."""
     by_name = dict(zip(problem.fidelities, likely, strict=True))
-    return [by_name[t.fidelity] if t.state == "pending" else t.cost for t in trials]
+    return [
+        by_name[t.fidelity] if t.state == "pending" and _is_current(problem, t, priced) else t.cost
+        for t in trials
+    ]
 
 
-def charged(problem: Problem, trial: Trial, reported: float | None) -> float:
+def charged(
+    problem: Problem, trial: Trial, reported: float | None, priced: Mapping[str, int]
+) -> float:
     """What a trial that has just finished costs."""
     if reported is not None:
         if not (is_number(reported) and reported > 0):
@@ -47,7 +64,8 @@ def charged(problem: Problem, trial: Trial, reported: float | None) -> float:
             )
         return float(reported)
     if not problem.timed:
-        return problem.fidelities[trial.fidelity]
+        current = _is_current(problem, trial, priced)
+        return problem.fidelities[trial.fidelity] if current else trial.cost
     if trial.seconds is not None:
         return max(trial.seconds, _INSTANT)
     if trial.state == "complete":

@@ -4,38 +4,72 @@ Whatever needs a model is imported where it is used, so that reading a study loa
 """
 
 import math
-import secrets
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyromf.core.errors import InputError, whole
+from pyromf.core.errors import InputError
 from pyromf.core.space import Point
+from pyromf.search.domain import Domain
 from pyromf.search.goal import Goal
 from pyromf.search.history import History
 from pyromf.search.strategy import Reporter, Stop, Strategy
-from pyromf.study import costs, initial, results
+from pyromf.study import costs, initial, results, revision
+from pyromf.study.books import Books
 from pyromf.study.problem import Problem
-from pyromf.study.storage import Storage
-from pyromf.study.trial import Trial, total
+from pyromf.study.trial import Change, Trial, total
 
 if TYPE_CHECKING:
     from pyromf.models.base import Model
     from pyromf.posterior.posterior import Posterior
 
 SPENT = Stop("The budget is spent.")
+REVISED = Stop(
+    "The study was revised to other inputs, outputs or fidelities. Run it again, with simulators "
+    "for those."
+)
+_OFFERED = 64  # points to choose from, for a planned run that must have other inputs
 
 
-def history_of(problem: Problem, goal: Goal, trials: list[Trial]) -> History:
+def taught(problem: Problem, trials: Sequence[Trial]) -> tuple[Domain, list[Trial]]:
+    """The trials that a model can learn from, and the domain with the columns that they need."""
+    outputs = set(problem.outputs)
+    runs = [
+        trial
+        for trial in trials
+        if trial.fidelity in problem.fidelities
+        and (
+            outputs & trial.outputs.keys()
+            if trial.state == "complete"
+            else trial.state != "discarded"
+        )
+    ]
+    space = problem.space.covering([run.x for run in runs])
+    domain = problem.domain if space is problem.space else replace(problem.domain, space=space)
+    return domain, [run for run in runs if space.encodes(run.x)]
+
+
+def history_of(
+    problem: Problem, goal: Goal, trials: Sequence[Trial], prices: Sequence[float] | None = None
+) -> History:
     """The problem and its trials as a strategy sees them."""
-    names, price = list(problem.fidelities), costs.expected(problem, trials)
-    x, y = problem.space.encode([trial.x for trial in trials]), problem.values(trials)
-    level = np.array([names.index(trial.fidelity) for trial in trials], int)
-    state = np.array([trial.state for trial in trials], str)
-    return History(problem.domain, goal, problem.outputs, names, price, x, y, level, state)
+    names, outputs, (domain, runs) = (
+        list(problem.fidelities),
+        problem.outputs,
+        taught(problem, trials),
+    )
+    x, y = domain.space.encode([run.x for run in runs]), problem.values(runs)
+    level = np.array([names.index(run.fidelity) for run in runs], int)
+    state = np.array([run.state for run in runs], str)
+    return History(
+        domain, goal.for_model(y[level == len(names) - 1]), outputs, names,
+        prices or costs.expected(problem, trials), x, y, level, state,
+        gives=np.array([np.isin(outputs, problem.gives(name)) for name in names]),
+        inside=np.array([problem.contains(run.x) for run in runs], bool),
+    )  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -49,44 +83,30 @@ class Choices:
     method: Any = None
 
 
-class Engine:
-    """Joins a problem, its storage and a strategy. Arguments are checked before a file is made."""
+class Plan:
+    """How one problem is searched. What the user chose is checked at once."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        goal: Goal,
-        choices: Choices,
-        sizes: Any,
-        path: Any,
-        seed: int | None,
-    ) -> None:
-        self.problem, self.goal, self._choices = problem, goal, choices
-        self.tolerance: float | None = None  # of the `run` that is under way
-        if any(each is not None for each in vars(choices).values()):
-            _ = self.strategy
-        self._initial = initial.given_sizes(problem, sizes)
-        seed = secrets.randbits(32) if seed is None else whole("seed", seed, 0)
-        self.storage = Storage(path)
-        ours = problem.describe()
-        stored = self.storage.setting("problem", ours)
-        for part in stored | ours:
-            if stored.get(part) != ours.get(part):
-                raise InputError(
-                    f"{path} holds another problem, whose {part} are {stored.get(part)}. Open "
-                    "it with that problem, or use a new file."
-                )
-        self.seed: int = self.storage.setting("seed", seed)
-        self._design: list[list[Point]] | None = None
+    def __init__(self, problem: Problem, choices: Choices, reference: Any, check: bool) -> None:
+        self.problem, self._choices, self._reference = problem, choices, reference
+        self.design: list[list[Point]] | None = None
+        if check:
+            _ = self.goal
+            if any(each is not None for each in vars(choices).values()):
+                _ = self.strategy
+
+    @cached_property
+    def goal(self) -> Goal:
+        return self.problem.goal.with_reference(self._reference, list(self.problem.objectives))
 
     @cached_property
     def model(self) -> "Model":
         """The user's model, or the default; checked against the problem."""
-        from pyromf.search.surrogate import check_model, default_model
+        from pyromf.search.surrogate import default_model
+        from pyromf.search.training import check_model
 
         given = self._choices.model
         model = default_model(len(self.problem.fidelities)) if given is None else given
-        check_model(model, self.history([]))
+        check_model(model, history_of(self.problem, self.goal, []))
         return model
 
     @cached_property
@@ -106,46 +126,131 @@ class Engine:
             )
         return given.strategy
 
-    def history(self, trials: list[Trial] | None = None) -> History:
-        """These trials as numbers; by default, all that are stored."""
-        return history_of(
-            self.problem, self.goal, self.storage.trials() if trials is None else trials
-        )
 
-    def ask(self, budget: float | None, owner: str | None) -> Trial | Stop:
-        """Store and return the next trial, or say why there is none."""
-        problem, limit = self.problem, math.inf if budget is None else budget
-        strategy = self.strategy  # a model that cannot take the problem is refused before any run
+class Engine(Books):
+    """Joins a stored study and a strategy. Arguments are checked before a file is made."""
+
+    def __init__(
+        self,
+        problem: Problem | None,
+        reference: Any,
+        choices: Choices,
+        sizes: Any,
+        path: Any,
+        seed: int | None,
+    ) -> None:
+        self.tolerance: float | None = None  # of the `run` that is under way
+        self._choices = choices
+        if problem is None:
+            super().__init__(None, path, seed)
+        self._plan = Plan(problem or self.problem, choices, reference, check=True)
+        self._initial = initial.given_sizes(self._plan.problem, sizes)
+        if problem is not None:
+            super().__init__(problem, path, seed)
+        goal, self._reference = self._plan.goal, None
+        if goal.reference is not None:  # by name, to outlast a revision
+            point = goal.reference * goal.sign[: goal.objectives]
+            self._reference = dict(zip(self.problem.objectives, point.tolist(), strict=True))
+
+    @property
+    def goal(self) -> Goal:
+        return self._plan.goal
+
+    @property
+    def model(self) -> "Model":
+        return self._plan.model
+
+    @property
+    def strategy(self) -> Strategy:
+        return self._plan.strategy
+
+    def _plan_for(self, problem: Problem, check: bool) -> Plan:
+        """A reference point lapses if the objectives or their directions change."""
+        same = problem.objectives == self._plan.problem.objectives
+        return Plan(problem, self._choices, self._reference if same else None, check)
+
+    def _follow(self, problem: Problem) -> None:
+        if self._initial:
+            self._initial = revision.sizes(self.problem, problem, self._initial)
+        if problem.objectives != self.problem.objectives:
+            self._reference = None
+        self.problem, self._plan = problem, self._plan_for(problem, check=False)
+
+    def revise(self, problem: Problem, earlier: Any) -> Change | None:
+        self._plan_for(problem, check=True)
+        return super().revise(problem, earlier)
+
+    def _teaching(self, trials: Sequence[Trial]) -> list[Trial]:
+        """The trials, but for failures that were retried: the retry speaks for that point."""
+        retried = {old for old, _ in self.retries()}
+        return [t for t in trials if not (t.state == "failed" and t.id in retried)]
+
+    def history(self, trials: Sequence[Trial] | None = None) -> History:
+        """These trials as numbers; by default, all that are stored."""
+        trials = self.trials() if trials is None else trials
+        return history_of(self.problem, self.goal, self._teaching(trials), self.prices(trials))
+
+    def ask(
+        self,
+        budget: float | None,
+        owner: str | None,
+        fixed: Mapping[str, Any] | None = None,
+        written_for: Problem | None = None,
+    ) -> Trial | Stop:
+        """Store and return the next trial, or say why there is none.
+
+        Args:
+            fixed: Inputs to hold.
+            written_for: The problem whose simulators will run the trial.
+        """
         while True:
-            trials = self.storage.trials()
-            price = costs.expected(problem, trials)
-            spent = costs.committed(problem, trials, price)
-            choice = self._from_design(trials, budget)
-            if choice is None or total([*spent, price[choice[1]]]) > limit:
-                # A cheap run is worth making only if a target run can still follow it.
-                if total([*spent, price[-1]]) > limit:
-                    return SPENT
-                cheap = [
-                    i for i, c in enumerate(price[:-1]) if total([*spent, c, price[-1]]) <= limit
-                ]
-                levels, rng = (
-                    [*cheap, len(price) - 1],
-                    np.random.default_rng([self.seed, len(trials)]),
-                )
-                history = self.history(trials)
-                history = replace(history, tolerance=self.tolerance, remaining=limit - total(spent))
-                found = strategy.propose(history, levels, rng)
-                if isinstance(found, Stop):
-                    return found
-                if found.level not in levels:
-                    raise InputError(
-                        f"The strategy chose fidelity {found.level}. Choose among {levels}."
-                    )
-                choice = problem.domain.point(found.x), found.level
+            trials, problem = self.trials(), self.problem
+            if not revision.same_simulators(written_for or problem, problem):
+                return REVISED
+            self.require_code()
+            price = self.prices(trials)
+            choice = self._choose(trials, price, budget, {} if fixed is None else fixed)
+            if isinstance(choice, Stop):
+                return choice
             x, level = choice
             trial = Trial(len(trials), x, list(problem.fidelities)[level], price[level])
-            if self.storage.add(trial, owner):  # else another process was quicker: choose again
-                return trial
+            with self.writing():  # if another process was quicker, or has revised: choose again
+                if self.problem is problem and self.storage.add(trial, owner):
+                    return trial
+
+    def _choose(
+        self,
+        trials: list[Trial],
+        price: list[float],
+        budget: float | None,
+        fixed: Mapping[str, Any],
+    ) -> tuple[Point, int] | Stop:
+        problem, limit = self.problem, math.inf if budget is None else budget
+        spent = costs.committed(problem, trials, price, self.priced())
+        held, rng = problem.domain.fixing(fixed), np.random.default_rng([self.seed, len(trials)])
+        offered = initial.admitted(held, _OFFERED, rng) if held.fixed else []
+        choice = self._from_design(trials, budget)
+        if choice and held.fixed:
+            choice = initial.held_run(problem, held, choice, offered, trials)
+        if choice and total([*spent, price[choice[1]]]) <= limit:
+            return choice
+        # A cheap run is worth making only if a target run can still follow it.
+        if total([*spent, price[-1]]) > limit:
+            return SPENT
+        cheap = [i for i, c in enumerate(price[:-1]) if total([*spent, c, price[-1]]) <= limit]
+        levels, history = [*cheap, len(price) - 1], self.history(trials)
+        domain, left = history.domain.fixing(fixed), limit - total(spent)
+        history = replace(history, domain=domain, tolerance=self.tolerance, remaining=left)
+        if isinstance(found := self.strategy.propose(history, levels, rng), Stop):
+            return found
+        if found.level not in levels:
+            raise InputError(f"The strategy chose fidelity {found.level}. Choose among {levels}.")
+        if not domain.allows(x := domain.point(found.x)):
+            raise InputError(
+                f"The strategy chose {x}, which breaks an input constraint. Choose a point that "
+                "the domain admits."
+            )
+        return x, found.level
 
     def sizes(self, budget: float | None) -> list[int]:
         """The initial design's runs at each fidelity. They are settled by the first trial."""
@@ -155,51 +260,45 @@ class Engine:
 
     def _from_design(self, trials: list[Trial], budget: float | None) -> tuple[Point, int] | None:
         """The next run of the initial design, cheap ones first; None once it is done."""
-        if self._design is None:
+        plan = self._plan
+        if plan.design is None:
             sizes = self.storage.setting("initial", self.sizes(budget))
-            self._design = initial.design(self.problem, sizes, self.seed)
-        return initial.next_run(self.problem, self._design, trials)
-
-    def finished(self, trial: Trial | int, cost: float | None = None, **outcome: Any) -> Trial:
-        """The stored trial with this outcome and its final cost, yet to be written."""
-        number = trial.id if isinstance(trial, Trial) else trial
-        known = isinstance(number, Integral) and abs(number) < 2**63
-        stored = self.storage.trial(int(number)) if known else None
-        if stored is None or (
-            isinstance(trial, Trial) and (stored.x, stored.fidelity) != (trial.x, trial.fidelity)
-        ):
-            raise InputError(
-                f"Trial {number!r} is unknown to this study. Pass one that its ask() returned, "
-                "unchanged, or that trial's id."
-            )
-        finished = replace(stored, **outcome)
-        return replace(finished, cost=costs.charged(self.problem, finished, cost))
+            if len(sizes) != len(plan.problem.fidelities):  # it has just been revised
+                return None
+            seed = [self.seed, self.revised.number] if self.revised else self.seed
+            plan.design = initial.design(plan.problem, sizes, seed)
+        return initial.next_run(plan.problem, plan.design, trials)
 
     def judged(self) -> list[Trial]:
         """The trials to rank. A noisy search's target runs take the model's mean as outputs."""
-        problem, model, trials = self.problem, self._choices.model, self.storage.trials()
+        trials, problem, model = self.trials(), self.problem, self._choices.model
         if not problem.objectives:
             raise InputError("A feasible region has no objective. See the region's probability(x).")
-        runs = [t for t in trials if t.fidelity == problem.target and t.state == "complete"]
-        if model is not None and self.model.capabilities.noisy_search and runs:
+        if model is None or not self.model.capabilities.noisy_search:
+            return trials
+        if not (history := self.history(trials)).unlearned:
             from pyromf.search.surrogate import denoised
 
-            means = denoised(model, self.history(trials), self.seed).tolist()
-            for run, mean in zip(runs, means, strict=True):
-                trials[run.id] = replace(run, outputs=dict(zip(problem.outputs, mean, strict=True)))
+            _, runs = taught(problem, trials)
+            runs = [t for t in runs if t.fidelity == problem.target and t.state == "complete"]
+            for run, mean in zip(runs, denoised(model, history, self.seed).tolist(), strict=True):
+                pairs = zip(problem.outputs, mean, strict=True)
+                trials[run.id] = replace(run, outputs={k: v for k, v in pairs if k in run.outputs})
         return trials
 
     def standing(self) -> str:
         """The progress so far, in a few words."""
+        trials = self.trials()
         if isinstance(strategy := self._choices.strategy, Reporter):
-            return strategy.standing(self.history())
-        return results.standing(self.problem, self.storage.trials())
+            return strategy.standing(self.history(trials))
+        return results.standing(self.problem, trials)
 
     def fit(self, **options: Any) -> "Posterior":
         """The model, fitted to the complete trials."""
-        from pyromf.search.surrogate import training_data
+        from pyromf.search.training import training_data
 
         options.setdefault("seed", self.seed)
+        history = self.history()
         if isinstance(strategy := self._choices.strategy, Reporter):
-            return strategy.fit(self.history(), **options)
-        return self.model.fit(training_data(self.history()), **options)
+            return strategy.fit(history, **options)
+        return self.model.fit(training_data(history, self.model), **options)

@@ -1,6 +1,6 @@
 """The runs that come before any model: how many, and where."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from itertools import islice
 from typing import Any
 
@@ -9,12 +9,16 @@ import numpy as np
 from pyromf.core import designs
 from pyromf.core.errors import InputError, whole
 from pyromf.core.space import Point, distinct
+from pyromf.search.domain import Domain
 from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial, total
 
 _MOST_RUNS = 20  # past this, the model's own choices teach more than a plan does
 _TARGET_RUNS = 4  # with fewer, a cheap source that misleads can pass for an exact one
 _CHEAP_PER_INPUT = 10  # the usual rule for a design that fits a GP (Loeppky and others, 2009)
+_AFTER_REVISION = 2  # runs inside the problem, and of each output, that a model needs to start from
+_OFFERED = 3  # admitted points for each planned run; from more, maximin would pick only corners
+_TRIES = 2**7, 2**10, 2**14  # points to draw, in turn, until enough of them are admitted
 
 
 def given_sizes(problem: Problem, initial: Any) -> list[int] | None:
@@ -59,18 +63,30 @@ def default_sizes(problem: Problem, budget: float | None) -> list[int]:
     return sizes
 
 
-def design(problem: Problem, sizes: Sequence[int], seed: int) -> list[list[Point]]:
+def admitted(domain: Domain, count: int, rng: np.random.Generator) -> list[Point]:
+    """Up to `count` points that fill a domain, and at least one."""
+    points = domain.points
+    for tries in _TRIES if points is None else ():
+        if len(points := domain.spread(max(tries, count), rng)[:count]) == count:
+            break
+    if not points:
+        held = f" with {dict(domain.fixed)} active" if domain.fixed else ""
+        raise InputError(
+            f"No point was found that meets the input constraints{held}. They may contradict each "
+            "other, or the bounds. Loosen them."
+        )
+    return list(points)
+
+
+def design(problem: Problem, sizes: Sequence[int], seed: int | list[int]) -> list[list[Point]]:
     """Each fidelity's points: a maximin plan, with each smaller set nested in the larger."""
-    rng, space = np.random.default_rng(seed), problem.space
-    admits, width = problem.domain.admits, len(problem.inputs)
-    if problem.candidates is not None:
-        points = problem.candidates
-    elif admits is None:
-        points = distinct(map(space.at, designs.latin_hypercube(max(sizes), width, seed=rng)))
+    rng, space, most = np.random.default_rng(seed), problem.space, max(sizes)
+    if problem.candidates is None and not (problem.input_constraints or space.active):
+        points = distinct(
+            map(space.at, designs.latin_hypercube(most, len(space.variables), seed=rng))
+        )
     else:
-        spread = filter(admits, map(space.at, designs.sobol(2**14, width, seed=rng)))
-        if not (points := distinct(islice(spread, 3 * max(sizes)))):
-            raise InputError("No point was found that meets the input constraints. Loosen them.")
+        points = admitted(problem.domain, _OFFERED * most, rng)
     chosen = {}
     for size in sorted(set(sizes), reverse=True):
         if size < len(points):
@@ -88,30 +104,68 @@ def next_run(
     below: list[Trial] = []
     for level, (name, points) in enumerate(zip(problem.fidelities, plan, strict=True)):
         runs = [trial for trial in trials if trial.fidelity == name]
-        if len(runs) < len(points):
-            seen = {tuple(run.x.values()) for run in runs}
+        seen = {_key(problem, run.x) for run in runs}
+        left = [x for x in points if _key(problem, x) not in seen]
+        if left and _is_short(problem, name, runs, len(points)):
             if name == problem.target and level:
-                planned = {tuple(x.values()) for x in plan[level - 1]}
+                planned = {_key(problem, x) for x in plan[level - 1]}
                 known = [
-                    t for t in below if t.state == "complete" and tuple(t.x.values()) in planned
+                    t for t in below if t.state == "complete" and _key(problem, t.x) in planned
                 ]
-                left = any(tuple(t.x.values()) not in seen for t in known)
-                if left and 2 * len(known) >= len(planned):
-                    return dict(_most_informative(problem, known, [run.x for run in runs])), level
-            return dict(next(x for x in points if tuple(x.values()) not in seen)), level
+                fresh = any(_key(problem, t.x) not in seen for t in known)
+                if fresh and 2 * len(known) >= len(planned):
+                    return problem.arguments(_most_informative(problem, known, seen)), level
+            return dict(left[0]), level
         below = runs
     return None
 
 
-def _most_informative(problem: Problem, cheap: Sequence[Trial], done: Sequence[Point]) -> Point:
+def held_run(
+    problem: Problem,
+    domain: Domain,
+    planned: tuple[Point, int],
+    offered: Sequence[Point],
+    trials: Sequence[Trial],
+) -> tuple[Point, int] | None:
+    """For a planned run, one with the inputs that `domain` holds, far from the others."""
+    space, level = problem.space, planned[1]
+    name = list(problem.fidelities)[level]
+    done = [t.x for t in trials if t.fidelity == name and space.encodes(t.x)]
+    x, runs = (domain.to_unit(space.encode(each)) for each in (offered, done))
+    gaps = np.linalg.norm(x[:, None] - runs, axis=-1).min(1, initial=np.inf)
+    return (dict(offered[int(gaps.argmax())]), level) if gaps.max() > 0 else None
+
+
+def _key(problem: Problem, point: Point) -> tuple[Any, ...]:
+    return tuple(map(point.get, problem.inputs))
+
+
+def _is_short(problem: Problem, fidelity: str, runs: Sequence[Trial], size: int) -> bool:
+    """Whether a fidelity needs more planned runs.
+
+    It may have its number, and after a revision still too few inside the problem, or of an output.
+    """
+    least = min(size, _AFTER_REVISION)
+    inside = islice((run for run in runs if problem.contains(run.x)), least)
+    if len(runs) < size or len(list(inside)) < least:
+        return True
+    lacking = [
+        sum(run.state == "complete" and name not in run.outputs for run in runs)
+        for name in problem.gives(fidelity)
+    ]
+    return len(runs) - max(lacking, default=0) < least
+
+
+def _most_informative(problem: Problem, cheap: Sequence[Trial], done: Set[Any]) -> Point:
     """The cheap run to repeat at the target: the best, then the least like those repeated.
 
     Likeness counts inputs and outputs equally. Runs that are spread over the inputs alone can all
     fall where the function is flat, and then say nothing of the link between the fidelities.
     """
-    y = problem.values(cheap)
+    given = np.ma.masked_invalid(problem.values(cheap))
+    y = np.where(given.mask, given.mean(0).filled(0.0), given.data)  # what a run lacks is average
     spread = np.ptp(y, axis=0).clip(min=1e-300)
-    repeated = [row for row, run in enumerate(cheap) if run.x in done]
+    repeated = [row for row, run in enumerate(cheap) if _key(problem, run.x) in done]
     if not repeated:
         goal = problem.goal
         worth = (goal.standard(y) / spread[goal.output])[:, : goal.objectives].sum(1)

@@ -14,7 +14,7 @@ from pyromf.runners.command import Command, check_command
 from pyromf.runners.job import Job, Outcome, Records, Simulator
 from pyromf.runners.runner import Runner
 from pyromf.search.strategy import Stop
-from pyromf.study import costs, initial, results
+from pyromf.study import costs, initial
 from pyromf.study.engine import Engine
 from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial, total
@@ -36,14 +36,15 @@ def run(
     callback: Callable[[Trial], Any] | None = None,
 ) -> Stop | None:
     """Keep every slot busy, and say why that ended. A result is stored before the next ask."""
-    by_name = _by_fidelity(engine.problem, simulators)
+    problem = engine.problem  # the one that the simulators were written for
+    by_name = _by_fidelity(problem, simulators)
     _check_budget(engine, budget)
     runner = runner_for(by_name, workers, executor, timeout, Records())
     commands = {name: each for name, each in by_name.items() if isinstance(each, Command)}
     for name, command in commands.items():
         example = engine.problem.space.decode(engine.problem.space.bounds[:, 0])
         example |= engine.problem.sampling.rows[0] if engine.problem.sampling else {}
-        check_command(command, example, engine.problem.outputs, runner.of(name).local)
+        check_command(command, example, problem.gives(name), runner.of(name).local)
     layout = "{bar} cost {n:g} of {total:g} [{elapsed}{postfix}]"
     bar = tqdm(total=budget, bar_format=layout, disable=not progress)
     running: dict[Future[Outcome], Trial] = {}
@@ -53,7 +54,7 @@ def run(
         try:
             while True:
                 for future in [each for each in running if each.done()]:
-                    _record(engine, told := running.pop(future), future.result())
+                    _record(engine, problem, told := running.pop(future), future.result())
                     if told.fidelity in commands:
                         _check_start(engine, told.fidelity)
                     _check_timed_budget(engine, budget)
@@ -63,25 +64,27 @@ def run(
                     if progress:
                         _show(bar, engine, budget)
                 if not halted and len(running) < runner.slots():
-                    orphan = engine.storage.adopt(owner)
-                    trial = orphan or stop or engine.ask(budget, owner)
+                    orphan = engine.adopt(owner, problem)
+                    if orphan and not engine.runnable(orphan):
+                        continue
+                    trial = orphan or stop or engine.ask(budget, owner, written_for=problem)
                     if isinstance(trial, Trial):
                         simulator, again = by_name[trial.fidelity], orphan is not None
-                        running[_start(runner, engine.problem, simulator, trial, again)] = trial
+                        running[_start(runner, problem, simulator, trial, again)] = trial
                         continue
                     stop = trial
                 if not running:
                     return stop
                 wait(running, _LOOK_AGAIN, FIRST_COMPLETED)
         finally:
-            _salvage(engine, running)
+            _salvage(engine, problem, running)
 
 
 def _start(
     runner: Runner, problem: Problem, simulator: Simulator, trial: Trial, again: bool
 ) -> Future[Outcome]:
     """Start a trial's job, unless it is being run `again` and the runner still has it."""
-    job = Job(trial.id, trial.fidelity, trial.x)
+    job = Job(trial.id, trial.fidelity, problem.arguments(trial.x))
     if problem.sampling is not None:
         from pyromf.study.sampling import run_sample
 
@@ -90,29 +93,16 @@ def _start(
     return found or runner.start(simulator, job)
 
 
-def _record(engine: Engine, trial: Trial, outcome: Outcome) -> None:
-    """Store an outcome. A result of the wrong form would recur, so it also stops the search."""
-    fields: dict[str, Any] = {"state": "failed", "reason": outcome.reason}
-    fault = None
-    if outcome.reason is None:
-        try:
-            fields = results.outcome(engine.problem, engine.problem.condense(outcome.result))
-            if fields["state"] == "failed" and outcome.clue:
-                fields["reason"] += f". {outcome.clue}"
-        except InputError as error:
-            fields["reason"], fault = f"{error} The simulator returned {outcome.result!r}.", error
-    # If someone has told this trial meanwhile, their result stands.
-    engine.storage.finish(engine.finished(trial, seconds=outcome.seconds, **fields))
-    if fault:
-        raise fault
+def _record(engine: Engine, problem: Problem, trial: Trial, outcome: Outcome) -> None:
+    engine.record(problem, trial, outcome.result, outcome.reason, outcome.seconds, outcome.clue)
 
 
-def _salvage(engine: Engine, running: Mapping[Future[Outcome], Trial]) -> None:
+def _salvage(engine: Engine, problem: Problem, running: Mapping[Future[Outcome], Trial]) -> None:
     """Keep results that came in as the search was stopped. A failure may be the stop's doing."""
     for future, trial in running.items():
         if future.done() and not future.exception() and future.result().reason is None:
             with suppress(InputError, OSError):
-                _record(engine, trial, future.result())
+                _record(engine, problem, trial, future.result())
 
 
 def _show(bar: Any, engine: Engine, budget: float) -> None:
@@ -143,7 +133,9 @@ def _check_budget(engine: Engine, budget: float) -> None:
     costs.check_budget(budget)
     if engine.problem.timed:
         return
-    given = [trial.fidelity for trial in engine.storage.trials() if not trial.cost]
+    given = [
+        trial.fidelity for trial in engine.storage.trials() if engine.revised or not trial.cost
+    ]
     planned = zip(engine.problem.fidelities, engine.sizes(budget), strict=True)
     sizes = [max(0, size - given.count(name)) for name, size in planned]
     if (needed := initial.cost_of(engine.problem, sizes)) > budget:
@@ -169,7 +161,7 @@ def _check_timed_budget(engine: Engine, budget: float) -> None:
     problem = engine.problem
     trials = engine.storage.trials() if problem.timed else []
     if any(t.cost and t.state == "complete" and t.fidelity == problem.target for t in trials):
-        seconds = costs.expected(problem, trials)[-1]
+        seconds = engine.prices(trials)[-1]
         if budget > _MOST_TIMED_RUNS * seconds:
             raise InputError(
                 f"With no costs given, the budget of {budget:g} is in seconds, and a run takes "

@@ -1,8 +1,8 @@
 """What is to be optimised."""
 
 import math
-import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +11,11 @@ import numpy as np
 from pyromf.core.arrays import numbers
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.formula import Formula
-from pyromf.core.space import Point, Space, distinct, is_number
+from pyromf.core.space import Point, Space, is_number
 from pyromf.search.domain import Domain
 from pyromf.search.goal import Goal
+from pyromf.study import parts
+from pyromf.study.parts import Fidelity, by_name
 from pyromf.study.trial import Trial, total
 
 if TYPE_CHECKING:
@@ -25,20 +27,23 @@ RESERVED = ("id", "fidelity", "state", "spent", "feasible", "reason")
 NO_OBJECTIVES: Mapping[str, str] = MappingProxyType({})
 """The objectives of a job that optimises nothing. A user's empty dict is a slip, and refused."""
 
-_LIMIT = re.compile(r"\s*([<>])=?\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
-
 
 class Problem:
     """Inputs, objectives, constraints and fidelities, by name.
 
     Args:
-        inputs: Each is `(low, high)`, `Integer(low, high)`, `Log(low, high)` or a list of choices.
+        inputs: Each is `(low, high)`, a list of choices, or an `Integer`, `Log`, `Real`, `Ordered`
+            or `Fixed`.
         objectives: Each output to optimise, with "min" or "max".
-        constraints: Each limited output, with its limit, such as ">= 0.5".
-        fidelities: The cost of a run at each, from cheap to costly. The last is the target.
-            With names alone, each run costs the seconds that it takes, and `timed` is true.
+        constraints: Each limited output, with its limit, such as ">= 0.5" or "< 3e8", or its
+            band, such as `(0.4, 0.6)`.
+        fidelities: The cost of a run at each, or a `Fidelity`, from cheap to costly. The last is
+            the target. With names alone, each run costs the seconds that it takes, and `timed`
+            is true.
+        active: Each input that matters only sometimes, with the condition under which it does,
+            such as 'wing == "ribbed"'. Elsewhere it is held at its first value.
         input_constraints: Conditions that every point must meet, known without a run. Each is
-            text, such as "width * height <= 40", or a function from the inputs to True or False.
+            text, such as "resin + fibre == 1", or a function from the inputs to True or False.
         candidates: The only points that may be run: a table, rows in the order of the inputs,
             or dicts.
         uncertain: Parameters that the design does not control, each with its `scipy.stats`
@@ -47,6 +52,7 @@ class Problem:
             "variance", ("quantile", level) or ("superquantile", level), of the tail that is worse.
         samples: The calls in each trial. The default is 4 for each uncertain parameter, plus 2,
             and at least 8.
+        units: Of any inputs and outputs, as text for reports. Nothing is converted.
 
     Raises:
         InputError: If a range, direction, limit, cost or candidate is not valid, or a name is
@@ -68,27 +74,29 @@ class Problem:
         self,
         inputs: Mapping[str, Any],
         objectives: Mapping[str, str],
-        constraints: Mapping[str, str] | None = None,
-        fidelities: Mapping[str, float | None] | Sequence[str] | None = None,
+        constraints: Mapping[str, Any] | None = None,
+        fidelities: Mapping[str, float | Fidelity | None] | Sequence[str] | None = None,
         *,
+        active: Mapping[str, str] | None = None,
         input_constraints: Any = None,
         candidates: Any = None,
         uncertain: Mapping[str, Any] | None = None,
         risk: Any = None,
         samples: int | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
-        self.space = Space(inputs)
-        self.inputs = _by_name("inputs", inputs, '{"sweep": (0.0, 30.0)}')
+        self.space = Space(inputs, active)
+        self.inputs = by_name("inputs", inputs, '{"sweep": (0.0, 30.0)}')
+        self.active = dict(active or {})
+        _warn_of_ranges(self.inputs)
         self.objectives = (
-            _by_name("objectives", objectives, '{"drag": "min"}')
+            by_name("objectives", objectives, '{"drag": "min"}')
             if objectives is not NO_OBJECTIVES
             else {}
         )
         self.constraints = (
-            _by_name("constraints", constraints, '{"lift": ">= 0.5"}') if constraints else {}
+            by_name("constraints", constraints, '{"lift": ">= 0.5"}') if constraints else {}
         )
-        self.fidelities, self.timed = _costs({"target": 1.0} if fidelities is None else fidelities)
-        self.target = list(self.fidelities)[-1]
         self.outputs = list(self.objectives | self.constraints)
         for name in [*self.inputs, *self.outputs]:
             if name in RESERVED or (name in self.inputs and name in self.outputs):
@@ -96,21 +104,47 @@ class Problem:
                     f"The name {name!r} is taken: inputs and outputs must differ from each other "
                     f"and from {', '.join(RESERVED)}. Choose another."
                 )
+        self.units = by_name("units", units, '{"sweep": "deg"}') if units else {}
+        self.limits = [each for pair in self.constraints.items() for each in parts.limits_of(*pair)]
         self.goal = self._goal()
         self.sampling = self._sampling(uncertain, risk, samples)
-        self._call_costs = self.fidelities
-        if self.sampling:  # from here on, a fidelity's cost is that of a whole trial
+        self.sources = parts.sources(
+            {"target": 1} if fidelities is None else fidelities, self.outputs
+        )
+        self.target = list(self.sources)[-1]
+        self.timed = self.sources[self.target].cost is None
+        # The cost of a whole trial. Until they are timed, each is taken as a tenth of the next.
+        self.fidelities = {
+            name: each.cost or 10.0 ** (level + 1 - len(self.sources))
+            for level, (name, each) in enumerate(self.sources.items())
+        }
+        if self.sampling:
             calls = self.sampling.count
             self.fidelities = {name: total([calls * c]) for name, c in self.fidelities.items()}
         self.input_constraints = _conditions(input_constraints, self.space)
-        self.candidates = None if candidates is None else self._pool(candidates)
-        self.domain = Domain(
-            self.space, self.candidates, self.admits if self.input_constraints else None
-        )
+        self.candidates = None
+        if candidates is not None:
+            self.candidates = list(filter(self.admits, parts.pool(candidates, self.space)))
+            if not self.candidates:
+                raise InputError("No candidate meets the input constraints. Loosen them.")
+        linear = [part for each in self.input_constraints for part in getattr(each, "linear", ())]
+        admits = self.admits if self.input_constraints else None
+        self.domain = Domain(self.space, self.candidates, admits, linear)
+
+    def gives(self, fidelity: str | None) -> list[str]:
+        """The outputs that a fidelity gives. One that the problem lacks may give any."""
+        return list(self.sources.get(fidelity or self.target, Fidelity()).outputs or self.outputs)
+
+    def arguments(self, point: Point) -> Point:
+        """A trial's inputs, without any that have been removed from the problem."""
+        return {name: point[name] for name in self.inputs if name in point}
 
     def admits(self, point: Point) -> bool:
-        """Whether a point meets the input constraints."""
+        """Whether a point meets the input constraints. One of inactive inputs alone is waived."""
+        idle = set(self.space.inactive(point))
         for condition in self.input_constraints:
+            if idle and isinstance(condition, Formula) and idle.issuperset(condition.names):
+                continue
             met = condition(dict(point))
             if not isinstance(met, bool | np.bool_):
                 raise InputError(
@@ -120,6 +154,10 @@ class Problem:
             if not met:
                 return False
         return True
+
+    def contains(self, point: Point) -> bool:
+        """Whether a trial's inputs are within the bounds and the input constraints."""
+        return self.space.holds(point) and self.admits(self.space.settled(self.arguments(point)))
 
     def check(self, point: Mapping[str, Any]) -> Point:
         """`point` with plain Python values, if it is within the bounds and input constraints."""
@@ -133,15 +171,12 @@ class Problem:
             if direction not in ("min", "max"):
                 raise unknown(f"direction for {name},", direction, ["min", "max"])
             terms.append((1.0 if direction == "min" else -1.0, 0.0))
-        for name, limit in self.constraints.items():
-            if not (match := _LIMIT.fullmatch(str(limit))):
-                raise InputError(
-                    f'The constraint on {name} is {limit!r}. Write it as ">= 0.5" or "<= 3e8".'
-                )
-            sign = 1.0 if match[1] == "<" else -1.0
-            terms.append((sign, -sign * float(match[2])))
-        output = [self.outputs.index(name) for name in [*self.objectives, *self.constraints]]
-        return Goal(len(self.objectives), output, *np.array(terms).reshape(-1, 2).T)
+        terms += [(each.sign, -each.sign * each.value) for each in self.limits]
+        names = [*self.objectives, *(each.output for each in self.limits)]
+        sign, shift = np.array(terms).reshape(-1, 2).T
+        strict = tuple(k for k, each in enumerate(self.limits) if each.strict)
+        output = [self.outputs.index(name) for name in names]
+        return Goal(len(self.objectives), output, sign, shift, strict=strict)
 
     def _sampling(self, uncertain: Any, risk: Any, samples: int | None) -> "Sampling | None":
         if uncertain is None:
@@ -150,115 +185,86 @@ class Problem:
             return None
         from pyromf.study.sampling import Sampling
 
-        uncertain = _by_name("uncertain", uncertain, '{"mach": scipy.stats.norm(0.78, 0.01)}')
+        uncertain = by_name("uncertain", uncertain, '{"mach": scipy.stats.norm(0.78, 0.01)}')
         if taken := [name for name in uncertain if name in [*self.inputs, *self.outputs]]:
             raise InputError(
                 f"{taken[0]!r} is both uncertain and an input or output. To scatter an input, "
                 "declare its error under another name, and add the two in the simulator."
             )
-        signs = self.goal.worse.tolist()
-        return Sampling(uncertain, risk, samples, dict(zip(self.outputs, signs, strict=True)))
+        signs = dict(zip(self.outputs, self.goal.worse.tolist(), strict=True))
+        sampling = Sampling(uncertain, risk, samples, signs)
+        for first, _ in self.goal.bands:
+            if len(sampling.risk[name := self.limits[first].output]) > 1:
+                raise InputError(
+                    f"{name} has a band, so neither of its tails is the worse. Limit it on one "
+                    'side, or take its "mean".'
+                )
+        return sampling
 
-    def condense(self, result: Any) -> Any:
+    def condense(self, result: Any, names: Sequence[str] | None = None) -> Any:
         """A trial's result as it is; or with uncertain parameters, its calls' results as risks."""
-        return self.sampling.condense(result, self.read) if self.sampling else result
+        if not self.sampling:
+            return result
+        own = self.outputs if names is None else names
+        return self.sampling.condense(result, own, lambda each: self.read(each, own))
 
-    def _pool(self, candidates: Any) -> list[Point]:
-        if hasattr(candidates, "columns"):
-            known = [name for name in self.inputs if name in candidates.columns]
-            candidates = candidates[known].to_dict("records")
-        elif hasattr(candidates, "tolist"):
-            candidates = candidates.tolist()
-        if isinstance(candidates, str | Mapping) or not isinstance(candidates, Iterable):
-            raise InputError(
-                "candidates must be a DataFrame, or a list with a row or a dict for each point. "
-                "Read a file first, as with pandas.read_csv."
-            )
-        points = []
-        for row, point in enumerate(candidates):
-            try:
-                if not isinstance(point, Mapping):
-                    values = point if isinstance(point, list | tuple | np.ndarray) else [point]
-                    if len(values) != len(self.inputs):
-                        raise InputError(f"Give one value for each of {list(self.inputs)}.")
-                    point = dict(zip(self.inputs, values, strict=True))
-                points.append(self.space.check(point))
-            except InputError as error:
-                raise InputError(f"candidates, row {row}: {error}") from None
-        if not points:
-            raise InputError("candidates is empty. Give at least one point, or leave it out.")
-        if not (points := list(filter(self.admits, points))):
-            raise InputError("No candidate meets the input constraints. Loosen them.")
-        return distinct(points)
-
-    def read(self, result: Any) -> dict[str, float]:
-        """A simulator's result by output: from a dict, or from values in the order of `outputs`.
+    def read(self, result: Any, names: Sequence[str] | None = None) -> dict[str, float]:
+        """A simulator's result by output: from a dict, or from values in the order of `names`.
 
         One NaN or infinity stands for them all: it is how a simulator says that it failed.
         """
+        names = self.outputs if names is None else list(names)
         if hasattr(result, "keys"):
-            if missing := [name for name in self.outputs if name not in result]:
+            if missing := [name for name in names if name not in result]:
                 raise InputError(
                     f"The result lacks the outputs {missing}; it has {list(result.keys())}. "
-                    f"Give each of {self.outputs}."
+                    f"Give each of {names}, or tell it with partial=True."
                 )
-            parts = [numbers(result[name], f"The output {name!r}") for name in self.outputs]
-            for name, part in zip(self.outputs, parts, strict=True):
+            found = [numbers(result[name], f"The output {name!r}") for name in names]
+            for name, part in zip(names, found, strict=True):
                 if part.size != 1:
                     raise InputError(f"The output {name!r} has {part.size} values. Give one.")
         elif isinstance(result, list | tuple):
-            parts = [numbers(part, "The result") for part in result]
+            found = [numbers(part, "The result") for part in result]
         else:
-            parts = [] if result is None else [numbers(result, "The result")]
-        values = [float(value) for part in parts for value in part.ravel()]
+            found = [] if result is None else [numbers(result, "The result")]
+        values = [float(value) for part in found for value in part.ravel()]
         if len(values) == 1 and not math.isfinite(values[0]):
-            values *= len(self.outputs)
-        if len(values) != len(self.outputs):
+            values *= len(names)
+        if len(values) != len(names):
             raise InputError(
-                f"The result has {len(values)} values. Give one number for each of {self.outputs}."
+                f"The result has {len(values)} values. Give one number for each of {names}."
             )
-        return dict(zip(self.outputs, values, strict=True))
+        return dict(zip(names, values, strict=True))
 
     def values(self, trials: Sequence[Trial]) -> np.ndarray:
-        """(trials, outputs), with NaN for a trial that is not complete."""
+        """(trials, outputs), with NaN for what a trial has not given."""
         rows = [[trial.outputs.get(name, math.nan) for name in self.outputs] for trial in trials]
         return np.array(rows, float).reshape(len(rows), len(self.outputs))
 
-    def describe(self) -> dict[str, Any]:
-        """The problem as JSON, by which a stored study knows its own."""
-        terms = np.stack([self.goal.sign, self.goal.shift], 1)[len(self.objectives) :]
-        limits = zip(self.constraints, terms.tolist(), strict=True)
-        return {
-            "inputs": [[name, each.describe()] for name, each in self.space.variables.items()],
-            "objectives": [list(pair) for pair in self.objectives.items()],
-            "constraints": [[k, "<=" if a > 0 else ">=", -b / a] for k, (a, b) in limits],
-            "fidelities": [[k, None if self.timed else c] for k, c in self._call_costs.items()],
-            **(self.sampling.describe() if self.sampling else {}),
-        }
-
     def __repr__(self) -> str:
-        parts = {name: getattr(self, name) for name in ("inputs", "objectives", "constraints")}
-        parts["fidelities"] = list(self.fidelities) if self.timed else self._call_costs
+        shown = {name: getattr(self, name) for name in ("inputs", "objectives", "constraints")}
+        shown["fidelities"] = {
+            name: each.cost if each.outputs == self.outputs else each
+            for name, each in self.sources.items()
+        }
+        if not any(shown["fidelities"].values()):
+            shown["fidelities"] = list(self.sources)
+        shown |= {k: getattr(self, k) for k in ("active", "input_constraints") if getattr(self, k)}
         if self.sampling:
-            parts |= {"uncertain": self.sampling.variables.names, "risk": self.sampling.risk}
-        return f"Problem({', '.join(f'{name}={part}' for name, part in parts.items())})"
+            shown |= {"uncertain": self.sampling.variables.names, "risk": self.sampling.risk}
+        return f"Problem({', '.join(f'{name}={part}' for name, part in shown.items())})"
 
 
-def _costs(fidelities: Any) -> tuple[dict[str, float], bool]:
-    """Each fidelity's cost, and whether costs are to be measured.
-
-    Until they are, each fidelity is taken to cost a tenth of the next, to size the initial design.
-    """
-    named = isinstance(fidelities, list | tuple) and all(isinstance(k, str) for k in fidelities)
-    if named and len(set(fidelities)) == len(fidelities):
-        fidelities = dict.fromkeys(fidelities)
-    costs = _by_name("fidelities", fidelities, '{"coarse": 1, "fine": 20}')
-    if all(cost is None for cost in costs.values()):
-        return {name: 10.0 ** (level + 1 - len(costs)) for level, name in enumerate(costs)}, True
-    for name, cost in costs.items():
-        if not (is_number(cost) and cost > 0):
-            raise InputError(f"The cost of {name!r} is {cost!r}. Give a number above 0.")
-    return {name: float(cost) for name, cost in costs.items()}, False
+def _warn_of_ranges(inputs: Mapping[str, Any]) -> None:
+    for name, form in inputs.items():
+        if isinstance(form, list) and len(form) == 2 and all(map(is_number, form)):
+            low, high = form
+            warnings.warn(
+                f"Input {name!r} is the list {form}, so it has just these two choices. For a "
+                f"range, write ({low}, {high}). For two values, Ordered({form}) does not warn.",
+                stacklevel=3,
+            )
 
 
 def _conditions(given: Any, space: Space) -> list[Callable[[Point], Any]]:
@@ -266,9 +272,3 @@ def _conditions(given: Any, space: Space) -> list[Callable[[Point], Any]]:
     if not all(isinstance(each, str) or callable(each) for each in given):
         raise InputError('Each input constraint is text, such as "a + b <= 1", or a function.')
     return [Formula(each, space) if isinstance(each, str) else each for each in given]
-
-
-def _by_name(kind: str, values: Any, example: str) -> dict[str, Any]:
-    if not (isinstance(values, Mapping) and values and all(isinstance(k, str) for k in values)):
-        raise InputError(f"{kind} must be a dict by name, such as {example}.")
-    return dict(values)

@@ -1,5 +1,6 @@
 """What a study's trials amount to."""
 
+import difflib
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -8,19 +9,35 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyromf.core import limits
-from pyromf.core.errors import InputError
+from pyromf.core.errors import InputError, unknown
 from pyromf.search.goal import Goal
 from pyromf.search.pareto import infer_reference, undominated
-from pyromf.study.problem import Problem
-from pyromf.study.trial import Trial, total
+from pyromf.study.problem import RESERVED, Problem
+from pyromf.study.trial import Change, Trial, total
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_SET_APART = "failed", "discarded", "pending"
+_SLIP = 0.8  # how like an output a name must be, to be taken for a misspelling of it
 
-def outcome(problem: Problem, result: Any) -> dict[str, Any]:
-    """The fields that a simulator's result sets in its trial."""
-    outputs = problem.read(result)
+
+def outcome(
+    problem: Problem, result: Any, fidelity: str | None = None, partial: bool = False
+) -> dict[str, Any]:
+    """The fields that a result sets in its trial. In a partial one, NaN is an output not given."""
+    names = problem.gives(fidelity)
+    if partial and hasattr(result, "keys"):
+        names = named(problem, result, names)
+        result = {k: math.nan if str(result[k]) in ("None", "<NA>") else result[k] for k in names}
+    outputs = problem.read(result, names)
+    if partial:
+        outputs = {k: value for k, value in outputs.items() if not math.isnan(value)} or outputs
+    return judged(outputs)
+
+
+def judged(outputs: dict[str, float]) -> dict[str, Any]:
+    """The fields of a trial with these outputs: complete, unless one is a mark of failure."""
     if bad := [f"{name} is {value}" for name, value in outputs.items() if not math.isfinite(value)]:
         return {"state": "failed", "reason": f"Not finite: {', '.join(bad)}".replace("nan", "NaN")}
     if bad := [
@@ -30,16 +47,30 @@ def outcome(problem: Problem, result: Any) -> dict[str, Any]:
     return {"state": "complete", "outputs": outputs}
 
 
+def named(problem: Problem, result: Any, names: Sequence[str]) -> list[str]:
+    """Those of `names` that a dict has. A key that is nearly one of the others is a slip."""
+    given, lacking = [k for k in names if k in result], [k for k in names if k not in result]
+    for key in (str(key) for key in result.keys()):  # noqa: SIM118
+        known = key in (*problem.inputs, *problem.outputs, *RESERVED)
+        if not known and difflib.get_close_matches(key, lacking, cutoff=_SLIP):
+            raise unknown("output", key, lacking)
+    if not given:
+        raise InputError(f"The result has none of the outputs {list(names)}. Give at least one.")
+    return given
+
+
 def feasible(problem: Problem, trials: Sequence[Trial]) -> list[Trial]:
-    """The complete trials that meet every constraint, at any fidelity."""
+    """The complete trials that are in the problem and meet every constraint, at any fidelity."""
     complete = [trial for trial in trials if trial.state == "complete"]
     met = (problem.goal.violation(problem.values(complete)) == 0).tolist()
-    return [trial for trial, good in zip(complete, met, strict=True) if good]
+    return [t for t, good in zip(complete, met, strict=True) if good and problem.contains(t.x)]
 
 
 def verified(problem: Problem, trials: Sequence[Trial]) -> list[Trial]:
-    """The feasible trials at the target fidelity."""
-    return feasible(problem, [trial for trial in trials if trial.fidelity == problem.target])
+    """The feasible trials at the target fidelity that have every output."""
+    needed = set(problem.outputs)
+    runs = [t for t in trials if t.fidelity == problem.target and needed <= t.outputs.keys()]
+    return feasible(problem, runs)
 
 
 def best(problem: Problem, trials: Sequence[Trial]) -> Trial:
@@ -54,6 +85,11 @@ def none_feasible(problem: Problem, trials: Sequence[Trial]) -> str:
     runs = [trial for trial in trials if trial.fidelity == problem.target]
     reasons = [trial.reason for trial in runs if trial.state == "failed"]
     failures = f" ({len(reasons)} failed, last with: {reasons[-1]})" if reasons else ""
+    done = [trial for trial in runs if trial.state == "complete"]
+    if outside := sum(not problem.contains(trial.x) for trial in done):
+        failures += f" ({outside} outside the problem)"
+    if partial := sum(not trial.outputs.keys() >= set(problem.outputs) for trial in done):
+        failures += f" ({partial} without every output)"
     crashed = reasons and len(reasons) == len(runs)
     fix = "Fix the simulator" if crashed else "Run more trials, or relax a constraint"
     return (
@@ -123,10 +159,10 @@ def standing(problem: Problem, trials: Sequence[Trial]) -> str:
 
 
 def summary(problem: Problem, trials: Sequence[Trial], standing: str) -> str:
-    runs, states = Counter(t.fidelity for t in trials), Counter(t.state for t in trials)
+    runs, states = Counter(t.fidelity for t in trials), Counter(str(t.state) for t in trials)
     counts = [f"{runs[name]} at fidelity {name}" for name in problem.fidelities]
     counts = counts if len(counts) > 1 else []
-    counts += [f"{states[state]} {state}" for state in ("failed", "pending") if states[state]]
+    counts += [f"{states[state]} {state}" for state in _SET_APART if states[state]]
     cost = total(trial.cost for trial in trials)
     head = f"Study: {len(trials)} trials" + (
         f" ({', '.join(counts)})" if counts and problem.objectives else ""
@@ -134,16 +170,33 @@ def summary(problem: Problem, trials: Sequence[Trial], standing: str) -> str:
     return f"{head}, cost {cost:g}, {standing}"
 
 
-def table(problem: Problem, trials: Sequence[Trial]) -> "pd.DataFrame":
+def notes(problem: Problem, trials: Sequence[Trial], changes: Sequence[Change]) -> list[str]:
+    """For each trial, what was done to it, and whether the problem has left it behind."""
+    found: list[list[str]] = [[] for _ in trials]
+    for change in changes:
+        if change.trial is not None:
+            found[change.trial].append(change.note)
+    for trial in trials:
+        if not (trial.fidelity in problem.fidelities and problem.contains(trial.x)):
+            found[trial.id].append("outside the problem")
+    return ["; ".join(each) for each in found]
+
+
+def table(
+    problem: Problem, trials: Sequence[Trial], changes: Sequence[Change] = ()
+) -> "pd.DataFrame":
+    """A row for each trial. Inputs and outputs that were removed follow those of the problem."""
     import pandas as pd
 
-    good = {trial.id for trial in feasible(problem, trials)}
-    named = [*problem.inputs, *problem.outputs]
-    tail = ["feasible", "state", "cost", "spent", "seconds", "reason"]
-    column = {key: f"trial {key}" if key in named else key for key in ["id", "fidelity", *tail]}
+    good, remarks = {t.id for t in feasible(problem, trials)}, notes(problem, trials, changes)
+    inputs = [*problem.inputs, *(name for trial in trials for name in trial.x)]
+    outputs = [*problem.outputs, *(name for trial in trials for name in trial.outputs)]
+    given = list(dict.fromkeys([*inputs, *outputs]))
+    tail = ["feasible", "state", "cost", "spent", "seconds", "reason", *["note"] * any(remarks)]
+    column = {key: f"trial {key}" if key in given else key for key in ["id", "fidelity", *tail]}
     rows = []
-    for trial, spent in zip(trials, _spent(trials), strict=True):
-        own = vars(trial) | {"feasible": trial.id in good, "spent": spent}
+    for trial, spent, note in zip(trials, _spent(trials), remarks, strict=True):
+        own = vars(trial) | {"feasible": trial.id in good, "spent": spent, "note": note or None}
         rows.append({name: own[key] for key, name in column.items()} | trial.x | trial.outputs)
     names = list(column.values())
-    return pd.DataFrame(rows, columns=[*names[:2], *named, *names[2:]])
+    return pd.DataFrame(rows, columns=[*names[:2], *given, *names[2:]])

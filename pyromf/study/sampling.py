@@ -5,12 +5,14 @@ Workers import this module, so it must not import torch.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
 from pyromf.core.errors import InputError, unknown, whole
 from pyromf.core.space import Point
+from pyromf.core.variables import is_number, plain
 from pyromf.risk import chaos
 from pyromf.risk.measures import check_level
 from pyromf.risk.variables import Variables
@@ -48,10 +50,12 @@ class Sampling:
         self.rows = [dict(zip(uncertain, row, strict=True)) for row in values.tolist()]
         self._standard = self.variables.standard(values)
 
-    def condense(self, results: Any, read: Callable[[Any], dict[str, float]]) -> dict[str, float]:
-        """Each output's risk, from the result of each call. NaN where any call gave no number."""
-        if hasattr(results, "keys") and all(np.ndim(results.get(k)) == 1 for k in self.risk):
-            columns = [list(results[name]) for name in self.risk]
+    def condense(
+        self, results: Any, names: Sequence[str], read: Callable[[Any], dict[str, float]]
+    ) -> dict[str, float]:
+        """Some outputs' risks, from the result of each call. NaN where a call gave no number."""
+        if hasattr(results, "keys") and all(np.ndim(results.get(k)) == 1 for k in names):
+            columns = [list(results[name]) for name in names]
             results = list(zip(*columns, strict=True)) if len(set(map(len, columns))) == 1 else []
         listed = isinstance(results, list | tuple) or np.ndim(results) > 0
         if hasattr(results, "keys") or not listed or len(results) != self.count:
@@ -60,7 +64,7 @@ class Sampling:
                 "Give a list, with one for each point of study.calls(trial), in that order."
             )
         runs = [read(result) for result in results]
-        return {name: self._risk(name, np.array([run[name] for run in runs])) for name in self.risk}
+        return {name: self._risk(name, np.array([run[name] for run in runs])) for name in names}
 
     def _risk(self, name: str, y: np.ndarray) -> float:
         if not np.isfinite(y).all():
@@ -78,7 +82,42 @@ class Sampling:
             "uncertain": [[v.name, [float(f"{q:.9g}") for q in v.quantiles]] for v in variables],
             "risks": [[name, *measure] for name, measure in self.risk.items()],
             "samples": self.count,
+            "distributions": [_recipe(each.distribution) for each in variables],
         }
+
+
+def _recipe(distribution: Any) -> list[Any] | None:
+    """A frozen distribution of `scipy.stats` as its name and arguments; None for any other."""
+    from scipy import stats
+
+    family = getattr(distribution, "dist", None)
+    name = getattr(family, "name", None) or "unnamed"
+    if family is None or type(getattr(stats, name, None)) is not type(family):
+        return None
+    given, named = list(distribution.args), distribution.kwds
+    if not all(map(is_number, [*given, *named.values()])):
+        return None
+    return [name, list(map(plain, given)), {k: plain(each) for k, each in named.items()}]
+
+
+def restored(record: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `Problem` that `describe` gave this record for.
+
+    A distribution that a file cannot hold is stood in for, so that the study can be read.
+    """
+    from scipy import stats
+
+    uncertain = {}
+    for (name, quantiles), recipe in zip_longest(
+        record["uncertain"], record.get("distributions", ())
+    ):
+        family = getattr(stats, recipe[0], None) if recipe else None
+        if isinstance(family, stats.rv_continuous | stats.rv_discrete):
+            uncertain[name] = family(*recipe[1], **recipe[2])
+        else:
+            uncertain[name] = stats.uniform(quantiles[0], quantiles[-1] - quantiles[0] or 1.0)
+    risk = {name: measure for name, *measure in record["risks"]}
+    return {"uncertain": uncertain, "risk": risk, "samples": record["samples"]}
 
 
 def _measure(output: str, given: Any) -> tuple[Any, ...]:

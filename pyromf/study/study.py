@@ -1,19 +1,23 @@
 """A search, step by step."""
 
 import dataclasses
+import inspect
+import os
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, overload
 
+from pyromf.core import named
 from pyromf.core.errors import InputError, whole
 from pyromf.core.space import Point, is_number
 from pyromf.runners.job import Simulator
 from pyromf.search.strategy import Stop, Strategy
-from pyromf.study import loop, past, results
+from pyromf.study import loop, predictions, results
 from pyromf.study.engine import Choices, Engine
+from pyromf.study.ledger import Ledger, copied
 from pyromf.study.owners import this_process
 from pyromf.study.problem import Problem
-from pyromf.study.trial import Trial, total
+from pyromf.study.trial import Trial
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,7 +28,7 @@ if TYPE_CHECKING:
     from pyromf.search.predictive import Criterion
 
 
-class Study:
+class Study(Ledger):
     """The trials of one problem, and the choice of the next.
 
     Args:
@@ -46,8 +50,8 @@ class Study:
         stopped: Why the last `run` ended, in a sentence.
 
     Raises:
-        InputError: If an option does not suit the problem, or `storage` holds another problem or is
-            not a study.
+        InputError: If an option does not suit the problem, or `storage` is not a study or
+            holds another problem, which `revise` can change.
 
     Example:
         >>> import pyromf as mf
@@ -73,34 +77,55 @@ class Study:
         seed: int | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
-            raise InputError("A Study's first argument is a pyromf.Problem.")
-        self.problem = problem
-        goal = problem.goal.with_reference(reference_point, list(problem.objectives))
+            raise InputError(
+                "A Study's first argument is a pyromf.Problem. To open a file with the problem "
+                "that it holds, use Study.open(path)."
+            )
         choices = Choices(model, acquisition, fidelity_rule, strategy, method)
-        self.engine = Engine(problem, goal, choices, initial, storage, seed)
-        self.seed = self.engine.seed
+        self._start(Engine(problem, reference_point, choices, initial, storage, seed))
+
+    def _start(self, engine: Engine) -> None:
+        self.engine, self.seed = engine, engine.seed
         self.stopped: str | None = None
+        self._predictor: tuple[Any, Posterior] | None = None
 
-    @property
-    def trials(self) -> list[Trial]:
-        """Every trial, in the order asked."""
-        stored = self.engine.storage.trials()
-        return [dataclasses.replace(t, x=dict(t.x), outputs=dict(t.outputs)) for t in stored]
+    @classmethod
+    def open(cls, path: str | PathLike[str], **options: Any) -> "Study":
+        """Open a stored study with the problem that it holds. This writes nothing.
 
-    @property
-    def cost(self) -> float:
-        """What all trials cost, failed and pending ones included."""
-        return total(trial.cost for trial in self.engine.storage.trials())
+        Args:
+            path: The study's file.
+            options: Those of `Study`. A file does not hold the model or the criterion.
+
+        Returns:
+            The study. If an input constraint is a function, which a file cannot hold, it can be
+            read, told and revised, but not asked.
+
+        Raises:
+            InputError: If there is no such file, or it is not a study that this version can read.
+        """
+        if not (isinstance(path, str | PathLike) and os.path.isfile(path)):
+            raise InputError(f"There is no study at {path}. Start one with Study(problem, path).")
+        given = inspect.signature(cls).bind(None, path, **options)
+        given.apply_defaults()
+        take = given.arguments
+        choices = Choices(**{each.name: take[each.name] for each in dataclasses.fields(Choices)})
+        study = cls.__new__(cls)
+        study._start(Engine(None, take["reference_point"], choices, take["initial"], path, None))
+        return study
 
     @overload
-    def ask(self) -> Trial: ...
+    def ask(self, *, fixed: Mapping[str, Any] | None = None) -> Trial: ...
     @overload
-    def ask(self, n: int) -> list[Trial]: ...
-    def ask(self, n: int | None = None) -> Trial | list[Trial]:
+    def ask(self, n: int, *, fixed: Mapping[str, Any] | None = None) -> list[Trial]: ...
+    def ask(
+        self, n: int | None = None, *, fixed: Mapping[str, Any] | None = None
+    ) -> Trial | list[Trial]:
         """The next trial to run, or a list of n. Each takes account of those still pending.
 
         Args:
             n: How many trials to ask for at once.
+            fixed: Inputs to hold at these values, in these trials only.
 
         Returns:
             A pending trial; or with `n`, a list, which is shorter if the points run out.
@@ -111,7 +136,7 @@ class Study:
         """
         trials = []
         for _ in range(1 if n is None else whole("n", n)):
-            if not isinstance(found := self.engine.ask(None, this_process()), Stop):
+            if not isinstance(found := self.engine.ask(None, this_process(), fixed), Stop):
                 trials.append(found)
             elif not trials:
                 raise InputError(f"{found.reason} See best().")
@@ -127,74 +152,12 @@ class Study:
             A dict of inputs for each call. There is one, unless the problem has uncertain
             parameters.
         """
-        sampling = self.problem.sampling
-        return [trial.x | row for row in (sampling.rows if sampling else [{}])]
-
-    def tell(self, trial: Trial | int, result: Any, *, cost: float | None = None) -> Trial:
-        """Record a result: a dict by output, or the values of the objectives, then constraints.
-
-        It is on disk when this returns. NaN or an overflow records the trial as failed.
-
-        Args:
-            trial: A pending trial, or its id.
-            result: What the simulator gave. With uncertain parameters, a list with the result of
-                each of the trial's `calls`.
-            cost: What the run really cost, if that is not its fidelity's declared cost.
-
-        Returns:
-            The finished trial.
-
-        Raises:
-            InputError: If the trial is unknown or already told, or the result lacks an output.
-            OSError: If the storage cannot be written. The trial then stays pending.
-        """
-        outcome = results.outcome(self.problem, self.problem.condense(result))
-        return self._finish(trial, cost=cost, **outcome)
-
-    def fail(self, trial: Trial | int, reason: object = "", *, cost: float | None = None) -> Trial:
-        """Record that a trial gave no result. Its cost counts, and the search keeps away.
-
-        Args:
-            trial: A pending trial, or its id.
-            reason: Why it failed, such as an exception. It is stored as text.
-            cost: What the run really cost, if that is not its fidelity's declared cost.
-
-        Returns:
-            The failed trial.
-
-        Raises:
-            InputError: If the trial is unknown or already told.
-            OSError: If the storage cannot be written. The trial then stays pending.
-        """
-        return self._finish(trial, cost=cost, state="failed", reason=str(reason))
-
-    def add(self, runs: Any, fidelity: str | None = None, **options: Any) -> list[Trial]:
-        """Add runs that were made before, all or none, and return the new trials.
-
-        They cost nothing and count toward the initial design. A run that the study already has
-        is passed over, so adding a table again changes nothing.
-
-        Args:
-            runs: A table's path, a DataFrame, or a dict for each run, with its inputs and outputs.
-            fidelity: Of the runs that have no "fidelity" of their own.
-            options: For a file: `encoding`, `decimal` and `sheet`, as in `Data.read`.
-
-        Returns:
-            The trials that were new.
-
-        Raises:
-            InputError: If a run lacks an input, an output or its fidelity, or lies outside the
-                problem. A file's rows of that kind are left out with a `TableWarning`.
-        """
-        return self.engine.storage.extend(past.trials(self.problem, runs, fidelity, **options))
-
-    def _finish(self, trial: Trial | int, **outcome: Any) -> Trial:
-        finished = self.engine.finished(trial, **outcome)
-        if not self.engine.storage.finish(finished):
-            raise InputError(
-                f"Trial {finished.id} has already been told. A result cannot be changed."
-            )
-        return finished
+        problem = self.problem
+        if sampling := problem.sampling:
+            self.engine.require_code()
+        lacks = not trial.x.keys() >= problem.inputs.keys()  # it was asked before a revision
+        x = problem.arguments(self.engine.stored(trial).x if lacks else trial.x)
+        return [x | row for row in (sampling.rows if sampling else [{}])]
 
     def run(
         self,
@@ -241,7 +204,9 @@ class Study:
             raise InputError("callback must be a function of the study and the finished trial.")
         if not (tolerance is None or (is_number(tolerance) and tolerance > 0)):
             raise InputError(f"tolerance is {tolerance!r}. Give a number above 0, or None.")
-        told = None if callback is None else lambda trial: callback(self, self.trials[trial.id])
+        told = None if callback is None else lambda trial: callback(self, copied(trial))
+        self.engine.trials()
+        self.engine.require_code()
         self.engine.tolerance = tolerance
         try:
             stop = loop.run(
@@ -263,7 +228,8 @@ class Study:
         Raises:
             InputError: If no target run is feasible, or there are several objectives.
         """
-        best = results.best(self.problem, self.engine.judged())
+        judged = self.engine.judged()
+        best = results.best(self.engine.problem, judged)
         return self.trials[best.id]
 
     def pareto(self) -> list[Trial]:
@@ -294,7 +260,8 @@ class Study:
             options: Those of `Model.fit`. The seed defaults to the study's.
 
         Returns:
-            The posterior, whose inputs are the columns that the model sees.
+            The posterior. It takes dicts and tables by name, in the inputs' own values, and arrays
+            in the columns that the model sees.
 
         Raises:
             InputError: If no target run is complete.
@@ -302,13 +269,38 @@ class Study:
         """
         return self.engine.fit(**options)
 
+    def predict(self, points: Any, fidelity: str | None = None) -> "pd.DataFrame":
+        """Predict every output, by the study's model. It is fitted again only if there is news.
+
+        Args:
+            points: A dict of inputs, a list of them, or a DataFrame. Other columns are kept.
+            fidelity: By default, the target.
+
+        Returns:
+            The points, and for each output, such as drag: `drag_mean`, `drag_std`, and the ends of
+            its 95% interval, `drag_lower` and `drag_upper`.
+
+        Raises:
+            InputError: If a point lacks an input or has an unknown choice, or no target run is
+                complete.
+        """
+        if (given := named.records(points)) is None:
+            raise InputError('Give the points by name, such as [{"sweep": 20.0}], or a DataFrame.')
+        news = [trial for trial in self.engine.trials() if trial.state == "complete"], self.problem
+        if self._predictor is None or self._predictor[0] != news:
+            self._predictor = news, self.fit()
+        index = points.index if hasattr(points, "columns") else None
+        return predictions.table(self._predictor[1], given, fidelity, index)
+
     def to_dataframe(self) -> "pd.DataFrame":
         """A row for each trial: inputs, outputs, state, cost, and the cost `spent` up to it.
+
+        Once a trial has been changed, or lies outside the problem, a column `note` says so.
 
         Returns:
             The table, in the order asked.
         """
-        return results.table(self.problem, self.trials)
+        return results.table(self.problem, self.trials, self.engine.storage.changes())
 
     def __repr__(self) -> str:
         return results.summary(self.problem, self.trials, self.engine.standing())

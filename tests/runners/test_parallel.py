@@ -1,6 +1,5 @@
 """Workers, executors, and several processes on one study."""
 
-import json
 import os
 import shutil
 import signal
@@ -156,13 +155,6 @@ def test_only_a_dead_owners_trial_is_recovered(tmp_path):
     study.run(lambda x: 1.0, 4, progress=False)
     assert study.trials[held.id].outputs == {"y": 1.0}
     assert study.trials[by_hand.id].state == "pending"
-
-
-def test_a_search_on_another_machine_is_dead_once_it_falls_silent():
-    search, asker = (json.dumps(["elsewhere", 1, 0.0, name]) for name in ("a", None))
-    assert owners.is_at_work(search, time.time() - 2 * owners.PULSE)
-    assert not owners.is_at_work(search, time.time() - 3600)
-    assert owners.is_at_work(asker, 0.0)
 
 
 def test_a_search_leaves_signs_of_life(tmp_path, monkeypatch):

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyromf.core import limits
 from pyromf.core.errors import InputError
-from pyromf.core.space import Choice, Point, Space
+from pyromf.core.space import Point, Space
 from pyromf.core.tables.table import Table, read_table
 
 
@@ -109,10 +109,13 @@ def read_points(
     **options: Any,
 ) -> tuple[Table, list[Point]]:
     """A table, and each row's inputs and `outputs`. A cell with no value gives no entry."""
-    choices = {k: each.values for k, each in space.variables.items() if isinstance(each, Choice)}
+    choices = space.words
     numeric = [*(name for name in space.variables if name not in choices), *outputs]
     words = [*words, *(value for values in choices.values() for value in values)]
-    table = read_table(path, numeric, list(choices), optional, words=words, **options)
+    numbers, texts = ([k for k in each if k not in space.optional] for each in (numeric, choices))
+    table = read_table(path, numbers, texts, [*optional, *space.optional], words=words, **options)
+    numeric = [name for name in numeric if name in table.columns]
+    choices = {name: values for name, values in choices.items() if name in table.columns}
     points = [
         {name: value for name, value in zip(numeric, row, strict=True) if not math.isnan(value)}
         for row in table.numbers(numeric).tolist()

@@ -1,0 +1,116 @@
+"""The parts of a problem, from what a user writes: limits, fidelities and candidates."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyromf.core.errors import InputError, unknown
+from pyromf.core.space import Point, Space, distinct, is_number
+
+_LIMIT = re.compile(r"\s*([<>])(=?)\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
+
+
+@dataclass(frozen=True)
+class Fidelity:
+    """A source that gives only some of the outputs. For one that gives all, its cost is enough.
+
+    Args:
+        cost: Of one run. With None for every fidelity, runs are timed.
+        outputs: Those that it gives. The others are learned from the sources that have them.
+    """
+
+    cost: float | None = None
+    outputs: Sequence[str] | None = None
+
+
+class Limit(NamedTuple):
+    """An output is at most `value` if `sign` is 1, and at least that if it is -1."""
+
+    output: str
+    sign: float
+    value: float
+    strict: bool = False
+
+    @property
+    def relation(self) -> str:
+        return ("<" if self.sign > 0 else ">") + "=" * (not self.strict)
+
+
+def by_name(kind: str, values: Any, example: str) -> dict[str, Any]:
+    if not (isinstance(values, Mapping) and values and all(isinstance(k, str) for k in values)):
+        raise InputError(f"{kind} must be a dict by name, such as {example}.")
+    return dict(values)
+
+
+def limits_of(name: str, given: Any) -> list[Limit]:
+    """One limit, or the two of a band."""
+    if isinstance(given, tuple | list) and len(given) == 2 and all(map(is_number, given)):
+        if not given[0] < given[1]:
+            raise InputError(
+                f"The band on {name} is {given!r}, which leaves no room. Give the lower limit "
+                "first, and below the upper."
+            )
+        return [Limit(name, -1.0, float(given[0])), Limit(name, 1.0, float(given[1]))]
+    if not ((match := _LIMIT.fullmatch(str(given))) and is_number(float(match[3]))):
+        raise InputError(
+            f'The constraint on {name} is {given!r}. Write it as ">= 0.5" or "< 3e8", or a band '
+            "as (0.4, 0.6)."
+        )
+    return [Limit(name, 1.0 if match[1] == "<" else -1.0, float(match[3]), not match[2])]
+
+
+def sources(fidelities: Any, outputs: list[str]) -> dict[str, Fidelity]:
+    """Each fidelity with a checked cost, or None for all, and its outputs in order."""
+    named = isinstance(fidelities, list | tuple) and all(isinstance(k, str) for k in fidelities)
+    if named and len(set(fidelities)) == len(fidelities):
+        fidelities = dict.fromkeys(fidelities)
+    given = by_name("fidelities", fidelities, '{"coarse": 1, "fine": 20}')
+    found = {k: each if isinstance(each, Fidelity) else Fidelity(each) for k, each in given.items()}
+    timed = all(each.cost is None for each in found.values())
+    for name, each in found.items():
+        if not (timed or (is_number(each.cost) and float(each.cost or 0) > 0)):
+            raise InputError(f"The cost of {name!r} is {each.cost!r}. Give a number above 0.")
+        own: Any = outputs if each.outputs is None else each.outputs
+        own = list(own) if isinstance(own, Iterable) and not isinstance(own, str) else [own]
+        if extra := [output for output in own if output not in outputs]:
+            raise unknown(f"output of {name!r},", extra[0], outputs)
+        if not own and outputs:
+            raise InputError(f"The fidelity {name!r} gives no output. List one, or remove it.")
+        found[name] = Fidelity(each.cost and float(each.cost), [k for k in outputs if k in own])
+    if lacking := [output for output in outputs if output not in own]:
+        raise InputError(
+            f"The last fidelity, {name!r}, does not give {lacking}. Its runs are the answer, so "
+            "it must give every output."
+        )
+    return found
+
+
+def pool(candidates: Any, space: Space) -> list[Point]:
+    """Distinct, checked points from a table, rows or dicts."""
+    names = list(space.variables)
+    if hasattr(candidates, "columns"):
+        candidates = candidates[[k for k in names if k in candidates.columns]].to_dict("records")
+    elif hasattr(candidates, "tolist"):
+        candidates = candidates.tolist()
+    if isinstance(candidates, str | Mapping) or not isinstance(candidates, Iterable):
+        raise InputError(
+            "candidates must be a DataFrame, or a list with a row or a dict for each point. "
+            "Read a file first, as with pandas.read_csv."
+        )
+    points = []
+    for row, point in enumerate(candidates):
+        try:
+            if not isinstance(point, Mapping):
+                values = point if isinstance(point, list | tuple | np.ndarray) else [point]
+                if len(values) != len(names):
+                    raise InputError(f"Give one value for each of {names}.")
+                point = dict(zip(names, values, strict=True))
+            points.append(space.check(point))
+        except InputError as error:
+            raise InputError(f"candidates, row {row}: {error}") from None
+    if not points:
+        raise InputError("candidates is empty. Give at least one point, or leave it out.")
+    return distinct(points)
