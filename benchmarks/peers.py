@@ -79,11 +79,11 @@ def _botorch_fit(x: np.ndarray, y: np.ndarray, *, fidelity_column: bool = False)
     return model
 
 
-def _botorch_moments(model: Any, x: np.ndarray) -> Moments:
+def _botorch_moments(model: Any, x: np.ndarray, noise: bool = False) -> Moments:
     import torch
 
     with torch.no_grad():
-        posterior = model.posterior(torch.tensor(x))
+        posterior = model.posterior(torch.tensor(x), observation_noise=noise)
         return posterior.mean.numpy(), posterior.variance.numpy()
 
 
@@ -99,6 +99,27 @@ def botorch_multi_fidelity(xs: Runs, ys: Runs, x_test: np.ndarray) -> Moments:
     x = _labelled(xs, np.linspace(0, 1, len(xs)))
     model = _botorch_fit(x, np.vstack(ys), fidelity_column=True)
     return _botorch_moments(model, _labelled([x_test], [1]))
+
+
+@_predictor
+def botorch_multi_fidelity_runs(xs: Runs, ys: Runs, x_test: np.ndarray) -> Moments:
+    """The same model's prediction of new runs, noise included."""
+    model = _botorch_fit(_labelled(xs, [0, 1]), np.vstack(ys), fidelity_column=True)
+    return _botorch_moments(model, _labelled([x_test], [1]), noise=True)
+
+
+@_predictor
+def botorch_multi_task_runs(xs: Runs, ys: Runs, x_test: np.ndarray) -> Moments:
+    """BoTorch's MultiTaskGP, with a task for each of two fidelities, noise included."""
+    import torch
+    from botorch.fit import fit_gpytorch_mll
+    from botorch.models import MultiTaskGP
+    from gpytorch.mlls import ExactMarginalLogLikelihood
+
+    data = torch.tensor(_labelled(xs, [0, 1])), torch.tensor(np.vstack(ys))
+    model = MultiTaskGP(*data, task_feature=-1, output_tasks=[1])
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return _botorch_moments(model, x_test, noise=True)
 
 
 @_predictor
