@@ -33,7 +33,7 @@ def load(path: str | PathLike[str], model: Model | None = None) -> Posterior:
         InputError: If the file is damaged or of a newer format, or needs a `model` that is
             missing or different.
     """
-    name, fitted = store.read(path, built_in)
+    name, fitted, _ = store.read(path, built_in)
     stored, data = fitted.model, fitted.data
     if model is None and isinstance(stored, MissingCode):
         stored()

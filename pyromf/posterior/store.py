@@ -6,7 +6,7 @@ import json
 import os
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyro.distributions as dist
@@ -18,10 +18,12 @@ from torch.distributions import Transform, transforms
 from pyromf.core.data import Data
 from pyromf.core.errors import InputError, MissingCode
 from pyromf.core.files import write_atomically
+from pyromf.core.space import Space
 from pyromf.gp import kernels
 from pyromf.gp.observation import Observation
 from pyromf.gp.transforms import ShiftedLog
-from pyromf.inference.result import Inference
+from pyromf.inference.diagnostics import diagnose
+from pyromf.inference.result import Inference, settled
 from pyromf.inference.settings import settings_for
 from pyromf.posterior.fitted import Fitted
 
@@ -44,6 +46,13 @@ TRANSFORMS: dict[type, tuple[str, ...]] = {
     transforms.SoftplusTransform: (),
     transforms.TanhTransform: (),
 }
+
+
+class Attachment(NamedTuple):
+    """What an object that is built around a fit keeps in that fit's file: JSON and tensors."""
+
+    header: dict[str, Any]
+    tensors: dict[str, Tensor]
 
 
 def encode(value: Any) -> Any:
@@ -114,7 +123,7 @@ def _digest(tensors: Mapping[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
+def write(fitted: Fitted, path: str | os.PathLike[str], attached: Attachment | None = None) -> None:
     data, inference, settings = fitted.data, fitted.inference, fitted.settings
     tensors = {f"draws/{name}": values for name, values in inference.draws.items()}
     tensors |= {f"stats/{name}": values for name, values in inference.stats.items()}
@@ -130,6 +139,8 @@ def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         tensors["elbo"] = inference.elbo
     if inference.weigh:
         tensors["log_weight"] = inference.weigh()
+    if attached:
+        tensors |= {f"attached/{name}": each for name, each in attached.tensors.items()}
     tensors = {name: each.detach().contiguous().clone() for name, each in tensors.items()}
     header = {
         "version": VERSION,
@@ -142,10 +153,13 @@ def write(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         },
         "bounds": encode(data.bounds),
         "observation": encode([fitted.observation.transforms, fitted.observation.student]),
+        "space": data.space and data.space.describe(),
+        "checks": diagnose(inference).plain() if inference.checks else None,
         "sites": list(inference.draws),
         "count": inference.count,
         "chains": inference.chains,
         "seconds": fitted.seconds,
+        "attached": attached and attached.header,
     }
     write_atomically(path, safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
 
@@ -177,15 +191,25 @@ def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tenso
     return header, tensors
 
 
-def read(path: str | os.PathLike[str], models: Callable[[str], type]) -> tuple[str, Fitted]:
-    """The name of the model's class, and the fit. Its model may be `MissingCode`."""
+def read(
+    path: str | os.PathLike[str], models: Callable[[str], type]
+) -> tuple[str, Fitted, Attachment | None]:
+    """The name of the model's class, the fit and any attachment. The model may be `MissingCode`."""
     try:
         header, tensors = _open(path)
         draws = {name: tensors[f"draws/{name}"] for name in header["sites"]}
         stats = {k.removeprefix("stats/"): v for k, v in tensors.items() if k.startswith("stats/")}
         weigh = partial(torch.clone, tensors["log_weight"]) if "log_weight" in tensors else None
         elbo = tensors.get("elbo")
-        inference = Inference(draws, header["count"], header["chains"], stats, elbo, weigh)
+        inference = Inference(
+            draws,
+            header["count"],
+            header["chains"],
+            stats,
+            elbo,
+            weigh,
+            checks=settled(header.get("checks")),
+        )
         settings = settings_for(**decode(header["options"], models))
         model, data = decode(header["model"], models), _data(header, tensors)
         observation = Observation(*decode(header.get("observation", []), models))
@@ -194,7 +218,8 @@ def read(path: str | os.PathLike[str], models: Callable[[str], type]) -> tuple[s
             runs = _data(header, tensors | given)
             data = data.replace(latent=True, student=observation.student)
         fitted = Fitted(model, data, inference, settings, header["seconds"], observation, runs)
-        return header["class"], fitted
+        more = {k.removeprefix("attached/"): v for k, v in tensors.items() if k[:9] == "attached/"}
+        return header["class"], fitted, Attachment(header["attached"], more) if more else None
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
@@ -211,6 +236,7 @@ def _data(header: dict[str, Any], tensors: dict[str, Tensor]) -> Data:
         **{key: tuple(names[key]) for key in ("inputs", "outputs", "fidelities")},
         xs=xs, ys=ys, noises=noises, center=tensors["center"], scale=tensors["scale"],
         named=names["named"],
+        space=Space.restore(header["space"]) if header.get("space") else None,
         bounds=header["bounds"] and np.array(header["bounds"]["array"]),
         ranges=[tuple(tensors[f"range/{level}"]) for level in levels],
     )  # fmt: skip
