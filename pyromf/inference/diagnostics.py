@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,9 +13,6 @@ from scipy.stats import rankdata
 from torch import Tensor
 
 from pyromf.core.handlers import Values
-
-if TYPE_CHECKING:
-    from pyromf.inference.result import Inference
 
 PARETO_LIMIT = 0.7  # past it, importance weights cannot be trusted (Vehtari and others, 2024)
 MOST_RHAT, _LEAST_ESS, _MOST_DIVERGENT = 1.05, 100, 0.01
@@ -64,8 +61,8 @@ class Diagnostics:
         return "\n".join([", ".join([f"{self.draws} draws", *shown]), *judged, *self.problems])
 
 
-def diagnose(inference: "Inference") -> Diagnostics:
-    """The checks of a fit. They may cost as much as the fit did, so they wait for this call."""
+def diagnose(inference: Any) -> Diagnostics:
+    """The checks of an `Inference`. They may cost more than the fit, so they wait until now."""
     if inference.checks:
         found = inference.checks()
     elif "diverging" in inference.stats:
