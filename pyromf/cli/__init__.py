@@ -24,6 +24,7 @@ _DEFAULT = Path("study.toml")
 StudyPath = Annotated[Path, Argument(help="The study file.")]
 Encoding = Annotated[str | None, Option(help="The table's encoding, such as cp1250.")]
 Decimal = Annotated[str | None, Option(help="The table's decimal mark: . or ,")]
+Ids = Annotated[list[int], Argument(help="The trials' ids.")]
 Json = Annotated[bool, Option("--json", help="Print JSON instead.")]
 Sheet = Annotated[str | None, Option(help="The worksheet to read.")]
 
@@ -84,12 +85,15 @@ def run(
 def ask(
     study: StudyPath = _DEFAULT,
     count: Annotated[int, Option("--count", "-n", min=1, help="How many trials.")] = 1,
+    fixed: Annotated[
+        list[str] | None, Option(help="NAME=VALUE: an input to hold in these trials.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Print the next trials as CSV, to run by hand."""
     from pyromf.cli import by_hand
 
-    by_hand.ask(study, count, json)
+    by_hand.ask(study, count, fixed or [], json)
 
 
 @app.command()
@@ -102,20 +106,54 @@ def tell(
     fidelity: Annotated[
         str | None, Option(help="With --past: the column of fidelities, or the fidelity of all.")
     ] = None,
+    replace: Annotated[
+        bool, Option("--replace", help="Where results or inputs differ, the table is right.")
+    ] = False,
+    partial: Annotated[bool, Option("--partial", help="A row may lack some outputs.")] = False,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
 ) -> None:
     """Record results from a table, all of them or none."""
-    from pyromf.cli import by_hand
+    from pyromf.cli.tell import add, tell
 
     options = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+    if past and replace:
+        raise InputError("--replace needs the trials' ids, as in status --csv. Drop --past.")
     if past:
-        by_hand.add(study, results, fidelity, options)
+        add(study, results, fidelity, partial, options)
     elif fidelity is not None:
         raise InputError("A trial already has its fidelity. Drop --fidelity, or add --past.")
     else:
-        by_hand.tell(study, results, options)
+        tell(study, results, replace, partial, options)
+
+
+@app.command()
+def discard(
+    study: StudyPath,
+    ids: Ids,
+    reason: Annotated[str, Option(help="Why, for the record.")] = "",
+) -> None:
+    """Set trials aside, so that no model sees them."""
+    from pyromf.cli import by_hand
+
+    by_hand.discard(study, ids, reason)
+
+
+@app.command()
+def retry(study: StudyPath, ids: Ids) -> None:
+    """Queue trials to be run again, and print them as CSV."""
+    from pyromf.cli import by_hand
+
+    by_hand.retry(study, ids)
+
+
+@app.command()
+def revise(study: StudyPath = _DEFAULT) -> None:
+    """Bring the study in line with its edited file, and run nothing."""
+    from pyromf.cli.status import revise
+
+    revise(study)
 
 
 @app.command()
@@ -173,8 +211,8 @@ def fit(
 
 @app.command()
 def predict(
-    fitted: Annotated[Path, Argument(help="A saved fit.")],
-    points: Annotated[Path, Argument(help="A table with the fit's input columns.")],
+    fitted: Annotated[Path, Argument(help="A saved fit, or a study file.")],
+    points: Annotated[Path, Argument(help="A table with a column for each input.")],
     fidelity: Annotated[str | None, Option(help="By default, the costliest.")] = None,
     json: Json = False,
     encoding: Encoding = None,
@@ -201,7 +239,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as when the output goes to `head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except (InputError, FitError, OSError) as error:
+    except (InputError, FitError, OSError, ImportError) as error:
         note(f"error: {error}")
     except MemoryError:
         note("error: Out of memory. Use fewer runs or points, or allow more memory.")

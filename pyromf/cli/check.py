@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from pyromf.cli.console import pairs, say
+from pyromf.cli.console import pairs, say, stopping_gently
 from pyromf.cli.project import Project
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.space import Point
+from pyromf.runners.batch import try_on
 from pyromf.runners.command import Run, check_command, try_out
 from pyromf.study import initial, results
 
@@ -20,20 +21,23 @@ def check(path: Path, only: str | None) -> None:
     project = Project(path)
     project.validate()
     problem, commands, x = project.problem, project.commands(), _point(project)
+    queues = project.queues()
     if only is not None and only not in commands:
         raise unknown("fidelity", only, commands)
     names = [name for name in commands if only in (None, name)]
     for name in names:
         with project.at(f"fidelities.{name}"):
-            check_command(commands[name], x, problem.outputs, True)
+            check_command(commands[name], x, problem.gives(name), name not in queues)
     say(f"At {pairs(x, project.units)}")
     failed = []
     for name in names:
         say("")
-        say(f"Fidelity {name}")
-        run = try_out(commands[name], x, name)
+        queue, command = queues.get(name), commands[name]
+        say(f"Fidelity {name}{f', as a job for {queue.scheduler}' if queue else ''}")
+        with stopping_gently():
+            run = try_on(queue, command, x, name) if queue else try_out(command, x, name)
         _show(run, project.units)
-        outcome = {} if run.reason else results.outcome(problem, run.outputs)
+        outcome = {} if run.reason else results.outcome(problem, run.outputs, name)
         if reason := run.reason or outcome.get("reason"):
             failed.append(name)
             say(f"  failed   {reason}{f'. {run.clue}' * (not run.reason)}")

@@ -2,8 +2,11 @@
 
 import json
 import math
+import signal
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+import threading
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +25,7 @@ def note(text: str) -> None:
 
 def say(text: str) -> None:
     encoding = sys.stdout.encoding or "utf-8"
-    print(plain(text).encode(encoding, "backslashreplace").decode(encoding))
+    print(plain(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def pairs(values: Mapping[str, Any], units: Mapping[str, str]) -> str:
@@ -50,6 +53,22 @@ def print_csv(rows: Iterable[Sequence[Any]]) -> None:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(encoding="utf-8", errors="replace")
     print(to_csv(rows), end="", flush=True)
+
+
+@contextmanager
+def stopping_gently() -> Iterator[None]:
+    """Take SIGTERM as Ctrl-C, so that trials are released; and say which jobs go on."""
+    main = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler) if main else None
+    try:
+        yield
+    except BaseException as error:
+        for line in "\n".join(getattr(error, "__notes__", ())).splitlines():
+            note(line)
+        raise
+    finally:
+        if main:
+            signal.signal(signal.SIGTERM, before)
 
 
 def check_target(out: Path, *sources: Path) -> None:

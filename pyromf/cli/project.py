@@ -1,18 +1,25 @@
 """From a study file to the study, model and commands that it describes."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from pyromf.cli import distributions, studyfile
+from pyromf.cli.console import note
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.space import Point, Space
 from pyromf.core.tables.runs import read_candidates
 from pyromf.runners.command import Command
+from pyromf.runners.queue import Queue
+from pyromf.study.parts import Fidelity
 from pyromf.study.problem import Problem
+from pyromf.study.storage import Storage
 from pyromf.study.study import Study
+from pyromf.study.trial import Trial, total
+
+_NOISY = ("NDK",)  # models by whose mean the runs are ranked, so that even `status` must fit them
 
 
 class Project:
@@ -21,8 +28,9 @@ class Project:
     def __init__(self, path: Path) -> None:
         self.path, self.spec = path, studyfile.read(path)
         self.storage = path.parent / (self.spec.search.storage or f"{path.stem}.db")
+        self._folder = self.spec.search.folder or f"{path.stem}-trials"
         with self.at(""):
-            self.space = Space(self.spec.variables())
+            self.space = Space(self.spec.variables(), self._of_inputs("active"))
 
     @contextmanager
     def at(self, key: str) -> Iterator[None]:
@@ -40,34 +48,89 @@ class Project:
                     raise InputError("It has no command. Add one, or use pyromf ask and tell.")
                 commands[name] = Command(
                     each.command,
-                    each.patterns or spec.outputs,
-                    folder=spec.search.folder or f"{self.path.stem}-trials",
+                    each.patterns or each.outputs or spec.outputs,
+                    folder=self._folder,
                     here=self.path.parent,
                     derived=spec.derived | each.derived,
-                    **each.model_dump(exclude={"cost", "command", "patterns", "derived"}),
+                    **each.model_dump(
+                        exclude={"cost", "outputs", "queue", "command", "patterns", "derived"}
+                    ),
                 )
         return commands
 
-    def validate(self) -> None:
-        """Refuse whatever is wrong with the file, and store nothing."""
-        problem, _, _ = self.problem, self.units, self.start
+    def queues(self) -> dict[str, Queue]:
+        found, folder = {}, (self.path.parent / self._folder / "jobs").absolute()
+        for name, each in self.spec.fidelities.items():
+            if each.queue:
+                with self.at(f"fidelities.{name}.queue"):
+                    found[name] = Queue(**each.queue.model_dump(), folder=folder)
+        return found
+
+    def validate(self, modelled: bool = True) -> dict[str, Any]:
+        """Refuse whatever is wrong with the file, and return the options of its `Study`."""
+        problem, _ = self.problem, self.start
         with self.at(""):
-            Study(problem, **self._options(True))
+            Study(problem, **(options := self._options(modelled)))
+        return options
 
     def open(self, create: bool = True, modelled: bool = True) -> Study:
-        """The study. If it is not on disk yet and not to be created, an empty one in memory."""
-        storage = self.storage if create or self.storage.exists() else None
-        problem = self.problem
+        """The study, revised if the file has been edited.
+
+        Args:
+            create: If false, and the study is not on disk yet, it is an empty one in memory.
+            modelled: Whether it gets the file's model, which imports torch.
+        """
+        options, stored = self.validate(modelled), self._is_stored()
         with self.at(""):
-            return Study(problem, storage, **self._options(modelled))
+            if stored and (
+                change := Study.open(self.storage).revise(self.problem, self._of_inputs("past"))
+            ):
+                note(f"Revised the study: {change.reason}.")
+            return Study(self.problem, self.storage if stored or create else None, **options)
 
     def read(self, modelled: bool = False) -> Study:
-        """A named model is built in any case, since it may judge the runs as noisy."""
-        return self.open(False, modelled or "name" in self.spec.model)
+        """The study as it is stored. This never revises it, and writes nothing."""
+        options = self.validate(modelled or str(self.spec.model.get("name")).upper() in _NOISY)
+        if not self._is_stored():
+            return Study(self.problem, **options)
+        with suppress(InputError):
+            return Study(self.problem, self.storage, **options)
+        study = Study.open(self.storage)
+        note(
+            f"warning: {self.path} differs from its study: "
+            f"{'; '.join(study.differences(self.problem))}. This shows the study as it was. To "
+            "make the change, use pyromf revise, run, ask or tell."
+        )
+        with suppress(InputError):  # the file's model may suit only the new problem
+            return Study.open(self.storage, **options | {"initial": None})
+        return study
+
+    def enqueue_start(self, study: Study, budget: float | None) -> Trial | None:
+        """Make the starting design the next trial, unless it has been run or cannot be."""
+        problem, start = study.problem, self.start
+        if start is None:
+            return None
+        with study.engine.storage.together():
+            runs = [trial for trial in study.trials if trial.fidelity == problem.target]
+            if any(problem.arguments(trial.x) == start for trial in runs):
+                return None
+            if not problem.contains(start):
+                note("warning: The starting design lies outside the problem, and is not run.")
+            elif budget is None or total([study.cost, study.engine.prices()[-1]]) <= budget:
+                return study.engine.enqueue(start)
+        return None
+
+    def _is_stored(self) -> bool:
+        return self.storage.exists() and Storage(self.storage).setting("problem") is not None
+
+    def _of_inputs(self, key: str) -> dict[str, Any]:
+        """The value of a key, for each input that has it."""
+        given = {name: getattr(each, key) for name, each in self.spec.inputs.items()}
+        return {name: value for name, value in given.items() if value is not None}
 
     @cached_property
     def problem(self) -> Problem:
-        spec, pool = self.spec, None
+        spec, units, pool = self.spec, self.units, None
         if given := spec.search.candidates:
             options = given.model_dump(exclude={"path"})
             pool = read_candidates(self.path.parent / given.path, self.space, **options)
@@ -79,7 +142,9 @@ class Project:
                 self.space.variables,
                 spec.objectives,
                 spec.constraints,
-                self._costs(),
+                self._fidelities(),
+                active=self._of_inputs("active"),
+                units={k: v for k, v in units.items() if k in (*spec.inputs, *spec.outputs)},
                 input_constraints=spec.search.input_constraints,
                 candidates=pool,
                 uncertain=uncertain or None,
@@ -93,15 +158,14 @@ class Project:
         for name in spec.units:
             if name not in (names := [*spec.inputs, *spec.outputs, *spec.uncertain, *spec.derived]):
                 raise InputError(f"{self.path}: units: {unknown('name', name, names)}")
-        return spec.units | {name: each.unit for name, each in spec.inputs.items() if each.unit}
+        return spec.units | self._of_inputs("unit")
 
     @cached_property
     def start(self) -> Point | None:
         """The design to beat, if the inputs give one."""
-        given = {k: each.start for k, each in self.spec.inputs.items() if each.start is not None}
-        problem = self.problem
+        given = self._of_inputs("start")
         with self.at("start"):
-            return problem.check(given) if given else None
+            return self.space.read(given) if given else None
 
     def _options(self, modelled: bool) -> dict[str, Any]:
         """Those of `Study`. Unless `modelled`, only the ones that need no torch."""
@@ -119,11 +183,10 @@ class Project:
             options["method"] = search.method and modelling.method(search.method)
         return options
 
-    def _costs(self) -> dict[str, float | None] | None:
+    def _fidelities(self) -> dict[str, Fidelity] | None:
         """One fidelity with no cost costs 1 a run; several with none are timed."""
-        costs = {name: each.cost for name, each in self.spec.fidelities.items()}
-        if len(costs) == 1:
-            return {name: cost or 1.0 for name, cost in costs.items()}
-        if any(costs.values()) and not all(costs.values()):
+        given = self.spec.fidelities
+        if len({each.cost is None for each in given.values()}) > 1:
             raise InputError("Give every fidelity a cost, or none: runs are then timed.")
-        return costs or None
+        usual = 1.0 if len(given) == 1 else None
+        return {k: Fidelity(each.cost or usual, each.outputs) for k, each in given.items()} or None

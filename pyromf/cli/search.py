@@ -1,13 +1,9 @@
 """`run` and `report`."""
 
-import signal
 import sys
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-from pyromf.cli.console import check_target, note, pairs, say
+from pyromf.cli.console import check_target, note, pairs, say, stopping_gently
 from pyromf.cli.project import Project
 from pyromf.cli.status import describe
 from pyromf.core.errors import InputError
@@ -17,10 +13,11 @@ from pyromf.study.trial import Trial
 
 def run(path: Path, budget: float | None, workers: int | None) -> None:
     project = Project(path)
-    search, commands = project.spec.search, project.commands()
+    search, commands, queues = project.spec.search, project.commands(), project.queues()
     if (budget := search.budget if budget is None else budget) is None:
         raise InputError(f"{path} has no budget. Add one under [search], or pass --budget.")
     study, workers = project.open(), search.workers if workers is None else workers
+    project.enqueue_start(study, budget)
     units, terminal = project.units, sys.stderr.isatty()
 
     def log(study: Study, trial: Trial) -> None:
@@ -35,11 +32,12 @@ def run(path: Path, budget: float | None, workers: int | None) -> None:
         )
 
     try:
-        with _stopping_gently():
+        with stopping_gently():
             study.run(
                 commands,
                 budget,
                 workers=workers,
+                executor=queues or None,
                 progress=terminal,
                 tolerance=search.tolerance,
                 callback=None if terminal else log,
@@ -50,22 +48,9 @@ def run(path: Path, budget: float | None, workers: int | None) -> None:
     describe(study, budget, units)
     if study.stopped:
         say(f"Stopped: {study.stopped}")
-    at_target = [trial for trial in study.trials if trial.fidelity == study.problem.target]
+    at_target = [t for t in study.trials if t.fidelity == study.problem.target]
     if at_target and all(trial.state == "failed" for trial in at_target):
         raise InputError(f"Every run at {study.problem.target!r} failed. Fix its command.")
-
-
-@contextmanager
-def _stopping_gently() -> Iterator[None]:
-    """Take a scheduler's SIGTERM as Ctrl-C, so that the trials under way are released."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
 
 
 def report(path: Path, out: Path) -> None:
@@ -78,5 +63,5 @@ def report(path: Path, out: Path) -> None:
     from pyromf.report.page import page
 
     title = project.spec.title or path.name
-    write_atomically(out, page(study, title, project.units, project.start).encode(errors="replace"))
+    write_atomically(out, page(study, title, project.start).encode(errors="replace"))
     say(f"Wrote {out}")

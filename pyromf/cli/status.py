@@ -1,4 +1,4 @@
-"""`status`: where a study stands. It fits nothing, and imports no torch."""
+"""Where a study stands. This fits nothing, and imports no torch."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -27,6 +27,11 @@ def status(path: Path, form: str) -> None:
         describe(study, budget, project.units)
 
 
+def revise(path: Path) -> None:
+    project = Project(path)
+    describe(project.open(create=False), project.spec.search.budget, project.units)
+
+
 def describe(study: Study, budget: float | None, units: Mapping[str, str]) -> None:
     problem, trials = study.problem, study.trials
     say(repr(study))
@@ -35,14 +40,15 @@ def describe(study: Study, budget: float | None, units: Mapping[str, str]) -> No
     front = study.pareto() if problem.objectives else []
     label = "Best" if len(problem.objectives) == 1 else "Front"
     for trial in front[: 1 if label == "Best" else _LISTED]:
-        say(f"{label}: trial {trial.id}, {pairs(trial.outputs, units)} at {pairs(trial.x, units)}")
+        x = {s.name: s.value for s in answer.settings(problem, trial) if s.value is not None}
+        say(f"{label}: trial {trial.id}, {pairs(trial.outputs, units)} at {pairs(x, units)}")
     if label == "Front" and len(front) > _LISTED:
         say(f"Front: {len(front) - _LISTED} more, which pyromf report lists")
     if label == "Best" and front:
         ends = [f"{s.name} ({s.bound})" for s in answer.settings(problem, front[0]) if s.bound]
         if ends:
             say(f"At a bound: {', '.join(ends)}")
-    if pending := [str(trial.id) for trial in trials if trial.state == "pending"]:
+    if pending := [_pending(study, trial) for trial in trials if trial.state == "pending"]:
         say(f"Pending: trial{'s' * (len(pending) > 1)} {', '.join(pending)}")
     for cause in failures.causes(trials)[:_CAUSES]:
         *others, last = cause.trials
@@ -51,20 +57,31 @@ def describe(study: Study, budget: float | None, units: Mapping[str, str]) -> No
         )
 
 
+def _job(study: Study, trial: Trial) -> str | None:
+    """A queued trial's id in its queue."""
+    return (study.engine.storage.job(trial.id) or {}).get("id")
+
+
+def _pending(study: Study, trial: Trial) -> str:
+    return f"{trial.id} (job {job})" if (job := _job(study, trial)) else str(trial.id)
+
+
 def _summary(study: Study, budget: float | None, units: Mapping[str, str]) -> dict[str, Any]:
     problem, trials = study.problem, study.trials
     front = study.pareto() if problem.objectives else []
     runs, states = Counter(t.fidelity for t in trials), Counter(t.state for t in trials)
     return {
         "trials": len(trials),
-        "states": dict.fromkeys(["complete", "failed", "pending"], 0) | states,
+        "states": dict.fromkeys(["complete", "failed", "pending", "discarded"], 0) | states,
         "fidelities": dict.fromkeys(problem.fidelities, 0) | runs,
         "cost": study.cost,
         "budget": budget,
         "units": dict(units),
         "best": _record(front[0]) if front and len(problem.objectives) == 1 else None,
         "front": [_record(trial) for trial in front],
-        **{s: [_record(t) for t in trials if t.state == s] for s in ("pending", "failed")},
+        "pending": [_record(t) | {"job": _job(study, t)} for t in trials if t.state == "pending"],
+        "failed": [_record(trial) for trial in trials if trial.state == "failed"],
+        "changes": list(map(str, study.changes)),
     }
 
 

@@ -17,8 +17,8 @@ from pydantic import (
 
 from pyromf.core import limits
 from pyromf.core.errors import InputError, unknown
-from pyromf.core.space import Choice, Continuous, Integer, Log, is_number
 from pyromf.core.tables.sheets import decode
+from pyromf.core.variables import Choice, Fixed, Integer, Log, Ordered, Real, Variable, is_number
 
 VERSION = 1
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -46,20 +46,48 @@ class _Input(_Section):
     high: float | None = None
     integer: bool = False
     log: bool = False
+    step: Positive | None = None
     choices: list[Any] | None = None
+    ordered: list[Any] | None = None
+    fixed: Any = None
+    active: str | None = None
     unit: str | None = None
     start: Any = None
+    past: Any = None
 
-    def variable(self) -> Continuous | Choice:
-        if self.model_fields_set - {"unit", "start"} == {"choices"}:
+    def variable(self) -> Variable:
+        keys = self.model_fields_set - {"active", "unit", "start", "past"}
+        if keys == {"choices"}:
             return Choice(tuple(self.choices or ()))
-        if self.low is None or self.high is None or self.choices or (self.integer and self.log):
-            raise InputError("Give low and high, with at most one of integer and log; or choices.")
-        return (Integer if self.integer else Log if self.log else Continuous)(self.low, self.high)
+        if keys == {"ordered"}:
+            return Ordered(tuple(self.ordered or ()))
+        if keys == {"fixed"}:
+            return Fixed(self.fixed)
+        if self.low is None or self.high is None or keys & {"choices", "ordered", "fixed"}:
+            raise InputError("Give low and high; or one of choices, ordered and fixed.")
+        if not self.log:
+            return (Integer if self.integer else Real)(self.low, self.high, self.step)
+        if self.integer or self.step:
+            raise InputError("log goes with neither integer nor step. List the values as ordered.")
+        return Log(self.low, self.high)
+
+
+class _Queue(_Section):
+    scheduler: str
+    cores: int = 1
+    processes: int = 1
+    nodes: int | None = None
+    gpus: int | None = None
+    memory: str | None = None
+    time: str | None = None
+    partition: str | None = None
+    account: str | None = None
+    options: dict[str, str | int] = {}
 
 
 class Fidelity(_Section):
     cost: Positive | None = None
+    outputs: list[str] | None = None
     command: list[str] | None = None
     steps: list[list[str]] | None = None
     derived: dict[str, Formula] = {}
@@ -71,6 +99,7 @@ class Fidelity(_Section):
     patterns: dict[str, str] = {}
     timeout: Positive | None = None
     environment: dict[str, str] = {}
+    queue: _Queue | None = None
 
     @field_validator("command", mode="before")
     @classmethod
@@ -126,7 +155,7 @@ class StudyFile(_Section):
     title: str | None = None
     inputs: dict[str, _Input]
     objectives: dict[str, Literal["min", "max"]]
-    constraints: dict[str, str] = {}
+    constraints: dict[str, Any] = {}
     derived: dict[str, Formula] = {}
     units: dict[str, str] = {}
     uncertain: dict[str, str] = {}
@@ -153,7 +182,7 @@ class StudyFile(_Section):
     def outputs(self) -> list[str]:
         return list(self.objectives | self.constraints)
 
-    def variables(self) -> dict[str, Continuous | Choice]:
+    def variables(self) -> dict[str, Variable]:
         variables = {}
         for name, form in self.inputs.items():
             try:

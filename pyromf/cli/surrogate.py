@@ -1,15 +1,17 @@
 """`fit` and `predict`. Tables are checked before torch is imported."""
 
 import csv
+import itertools
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 import pyromf
 from pyromf.cli.console import check_target, pairs, print_csv, print_json, say
 from pyromf.core import limits
-from pyromf.core.tables import read_runs, read_table
+from pyromf.core.errors import InputError
+from pyromf.core.space import Point, Space
+from pyromf.core.tables import Table, read_runs
+from pyromf.core.tables.runs import read_points
 
 _FIGURES = ("mean", "std", "lower", "upper")
 
@@ -52,23 +54,53 @@ def fit(
 
 
 def predict(
-    fitted: Path, points: Path, fidelity: str | None, as_json: bool, options: dict[str, Any]
+    source: Path, points: Path, fidelity: str | None, as_json: bool, options: dict[str, Any]
 ) -> None:
-    limits.check_size(fitted, limits.FIT_BYTES)
+    """The inputs, each output's figures, and then the table's other columns."""
+    limits.check_size(source, limits.FIT_BYTES)
     limits.check_size(points, limits.TABLE_BYTES)
-    post = pyromf.load(fitted)
-    data = post.data
-    table = read_table(points, data.inputs, **options)
-    x = table.numbers(data.inputs)
-    for index, column in np.argwhere(np.isnan(x))[:1]:
-        raise table.error(index, data.inputs[column], "It has no value. Give every input one.")
-    table.account(len(x))
-    prediction = post.predict(x, fidelity)
-    figures = np.stack([prediction.mean, prediction.std, *prediction.interval(0.95)], -1)
-    prefixes = [f"{name}_" for name in data.outputs] if len(data.outputs) > 1 else [""]
-    header = [*data.inputs, *(prefix + figure for prefix in prefixes for figure in _FIGURES)]
-    rows = np.hstack([x, figures.reshape(len(x), -1)]).tolist()
-    if as_json:
-        print_json([dict(zip(header, row, strict=True)) for row in rows])
+    if source.suffix.lower() == ".toml":
+        from pyromf.cli.project import Project
+
+        study = Project(source).read(modelled=True)
+        table, given = _points(points, study.problem.space, options)
+        found, outputs = study.predict(given, fidelity), study.problem.outputs
     else:
-        print_csv([header, *rows])
+        from pyromf.study import predictions
+
+        post = pyromf.load(source)
+        space = post.data.space or Space(dict.fromkeys(post.data.inputs, (0.0, 1.0)))
+        table, given = _points(points, space, options)
+        found, outputs = predictions.table(post, given, fidelity, None), list(post.data.outputs)
+    columns = {name: [point.get(name) for point in given] for name in given[0]}
+    for output, figure in itertools.product(outputs, _FIGURES):
+        name = f"{output}_{figure}"
+        _add(columns, name if len(outputs) > 1 else figure, found[name].tolist())
+    for name, cells in table.others:
+        _add(columns, name, [cell if cell != "" else None for cell in cells])
+    rows = list(zip(*columns.values(), strict=True))
+    if as_json:
+        print_json([dict(zip(columns, row, strict=True)) for row in rows])
+    else:
+        print_csv([list(columns), *rows])
+
+
+def _points(path: Path, space: Space, options: dict[str, Any]) -> tuple[Table, list[Point]]:
+    """Each row's inputs, which may lie outside the bounds."""
+    table, points = read_points(path, space, others=True, **options)
+    for index, point in enumerate(points):
+        for name in space.variables:
+            if name not in point and name not in space.optional:
+                raise table.error(index, name, "It has no value. Give every input one.")
+        try:
+            points[index] = space.read(point)
+        except InputError as error:
+            raise table.error(index, None, error) from None
+    table.account(len(points))
+    return table, points
+
+
+def _add(columns: dict[str, list[Any]], name: str, cells: list[Any]) -> None:
+    """A name that is taken, as when a prediction is predicted again, gets a number."""
+    names = itertools.chain([name], (f"{name}.{number}" for number in itertools.count(1)))
+    columns[next(each for each in names if each not in columns)] = cells

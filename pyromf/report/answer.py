@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyromf.core.space import Continuous
+from pyromf.core.variables import Ordered, Real
+from pyromf.study.parts import Limit
 from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial
 
@@ -19,59 +20,57 @@ _BINDING = 0.02  # of the limit, or of the runs' spread if that is less: so near
 class Margin(NamedTuple):
     """How far an output is inside one limit. `share` is of the limit, and None if that is 0."""
 
-    output: str
+    limit: Limit
     value: float
-    relation: str
-    limit: float
     margin: float
     share: float | None
+    met: bool
     binding: bool
 
 
 class Setting(NamedTuple):
-    """One input's value. In a range, `share` is the way through it, and `bound` the end reached."""
+    """One input's value, or None if it is inactive.
+
+    Where values have an order, `share` is the way between the two `ends`, and `bound` names the
+    one that is reached.
+    """
 
     name: str
     value: Any
-    variable: Any
+    ends: tuple[Any, Any] | None = None
     share: float | None = None
     bound: str | None = None
-
-
-def limits(problem: Problem) -> list[tuple[str, float, float]]:
-    """Each limit's output, its sign (1 for an upper limit) and its value. A band gives two."""
-    goal = problem.goal
-    terms = list(zip(goal.output, goal.sign.tolist(), goal.shift.tolist(), strict=True))
-    return [
-        (problem.outputs[k], sign, 0.0 - shift / sign)
-        for k, sign, shift in terms[goal.objectives :]
-    ]
 
 
 def margins(problem: Problem, design: Trial, runs: Sequence[Trial]) -> list[Margin]:
     """The design's margin to each limit. `runs` tell how much each output varies."""
     found = []
-    for name, sign, limit in limits(problem):
-        value = design.outputs[name]
-        spread = float(np.ptp([value, *(t.outputs[name] for t in runs if name in t.outputs)]))
-        margin, size = sign * (limit - value), min(abs(limit) or spread, spread)
-        share = margin / abs(limit) if limit else None
-        relation = "at most" if sign > 0 else "at least"
-        found.append(Margin(name, value, relation, limit, margin, share, margin <= _BINDING * size))
+    for limit in problem.limits:
+        value, bound = design.outputs[limit.output], abs(limit.value)
+        spread = float(np.ptp([value, *(run.outputs[limit.output] for run in runs)]))
+        margin, size = limit.sign * (limit.value - value), min(bound or spread, spread)
+        share = margin / bound if bound else None
+        met = margin > 0 or (margin == 0 and not limit.strict)
+        found.append(Margin(limit, value, margin, share, met, margin <= _BINDING * size))
     return found
 
 
 def settings(problem: Problem, design: Trial) -> list[Setting]:
-    found = []
+    found, idle = [], problem.space.inactive(design.x)
     for name, variable in problem.space.variables.items():
-        value = design.x.get(name)
-        if value is None or not isinstance(variable, Continuous):
-            found.append(Setting(name, value, variable))
+        value = None if name in idle else design.x[name]
+        if value is None or not isinstance(variable, Real | Ordered):
+            found.append(Setting(name, value))
             continue
-        low, at, high = (variable.encode(v)[0] for v in (variable.at(0), value, variable.at(1)))
+        if isinstance(variable, Real):
+            ends = variable.nearest(variable.low), variable.nearest(variable.high)
+        else:
+            ends = variable.values[0], variable.values[-1]
+        low, high, at = (variable.encode(each)[0] for each in (*ends, value))
         share = (at - low) / (high - low)
-        bound = "lower" if share <= _ON_BOUND else "upper" if share >= 1 - _ON_BOUND else None
-        found.append(Setting(name, value, variable, share, bound))
+        slack = 0.0 if isinstance(variable, Ordered) or variable.spacing else _ON_BOUND
+        bound = "lower" if share <= slack else "upper" if share >= 1 - slack else None
+        found.append(Setting(name, value, ends, share, bound))
     return found
 
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pyromf.core.space import is_number
+from pyromf.core.variables import is_number
 from pyromf.study.trial import Trial
 
 _FOLDER = re.compile(r"\.? See (?:[A-Za-z]:)?[/\\].*", re.DOTALL)

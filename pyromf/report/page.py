@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -23,46 +22,45 @@ _DRAWS = 128  # enough to place a band, and each picture's cost grows with them
 _FEWEST = 3  # target runs, below which a model has nothing to be checked against
 
 
-def page(
-    study: Study, title: str, units: Mapping[str, str] | None = None, start: Point | None = None
-) -> str:
-    """The report. `units` are by name, and `start` is the design to compare the best with."""
-    problem, trials, units = study.problem, study.trials, units or {}
+def page(study: Study, title: str, start: Point | None = None) -> str:
+    """The report. `start` is the design to compare the best with."""
+    problem, trials, changes = study.problem, study.trials, study.changes
     runs = [t for t in trials if t.fidelity == problem.target and t.state == "complete"]
-    runs = [t for t in runs if set(problem.outputs) <= set(t.outputs)]
+    whole = [t for t in runs if t.outputs.keys() >= set(problem.outputs)]
     front = study.pareto() if problem.objectives else []
-    design = _design(study, front, runs)
+    design = _design(study, front, [t for t in whole if problem.contains(t.x)])
+    margins = answer.margins(problem, design, whole) if design else []
+    decisive = [*problem.objectives, *(each.limit.output for each in margins if each.binding)]
     with warnings.catch_warnings():  # the page itself says what is wrong with the fit
         warnings.simplefilter("ignore", InferenceWarning)
         warnings.simplefilter("ignore", ExtrapolationWarning)
-        post, modelled = _modelled(study, len(runs), design, units)
-        agreements = sources.agreements(problem, trials, units)
-        progress = _progress(study, post, units)
-    return (
-        _templates()
-        .get_template("page.html")
-        .render(
-            modelled,
-            title=title,
-            version=pyromf.__version__,
-            study=study,
-            problem=problem,
-            units=units,
-            trials=trials,
-            feasible={trial.id for trial in results.feasible(problem, trials)},
-            front=front,
-            design=design,
-            start=next((trial for trial in runs if trial.x == start), None),
-            limits=answer.limits(problem),
-            settings=design and answer.settings(problem, design),
-            margins=design and answer.margins(problem, design, runs),
-            none_feasible=results.none_feasible(problem, trials),
-            spending=sources.spending(problem, trials),
-            agreements=agreements,
-            progress=progress,
-            causes=failures.causes(trials),
-        )
-    )
+        post, modelled = _modelled(study, len(runs), design, decisive)
+        agreements, progress = sources.agreements(problem, trials), _progress(study, post)
+    inputs = [*problem.inputs, *(name for trial in trials for name in trial.x)]
+    outputs = [*problem.outputs, *(name for trial in trials for name in trial.outputs)]
+    facts = {
+        "title": title,
+        "version": pyromf.__version__,
+        "study": study,
+        "problem": problem,
+        "units": problem.units,
+        "trials": trials,
+        "columns": list(dict.fromkeys([*inputs, *outputs])),
+        "notes": results.notes(problem, trials, changes),
+        "changes": changes,
+        "feasible": {trial.id for trial in results.feasible(problem, trials)},
+        "none_feasible": results.none_feasible(problem, trials),
+        "front": front,
+        "design": design,
+        "start": next((trial for trial in whole if problem.arguments(trial.x) == start), None),
+        "settings": design and answer.settings(problem, design),
+        "margins": margins,
+        "spending": sources.spending(problem, trials),
+        "agreements": agreements,
+        "progress": progress,
+        "causes": failures.causes(trials),
+    }
+    return _templates().get_template("page.html").render(facts | modelled)
 
 
 def _design(study: Study, front: list[Trial], runs: list[Trial]) -> Trial | None:
@@ -74,29 +72,30 @@ def _design(study: Study, front: list[Trial], runs: list[Trial]) -> Trial | None
 
 
 def _modelled(
-    study: Study, count: int, design: Trial | None, units: Mapping[str, str]
+    study: Study, count: int, design: Trial | None, decisive: list[str]
 ) -> tuple[Posterior | None, dict[str, Any]]:
     """The fit, and the parts of the page that need it; or why there is none."""
+    problem = study.problem
     if count < _FEWEST:
-        why = (
-            f"This needs {_FEWEST} complete runs at {study.problem.target}, and there are {count}."
-        )
-        return None, {"no_model": why}
+        why = f"This needs {_FEWEST} complete runs at {problem.target}, and the study has {count}."
+        return None, {"slight": [], "no_model": why}
     try:
         post = study.fit(draws=_DRAWS)
+        pictures, slight = slices.slices(problem, post, design, decisive) if design else ([], [])
         return post, {
             "no_model": None,
             "model": post.fitted.headline(),
             "problems": post.diagnostics.problems,
-            "slices": design and slices.slices(study.problem, post, design, units),
+            "slices": pictures,
+            "slight": slight,
             "checks": checks.checks(post),
         }
     except (FitError, InputError) as error:
-        return None, {"no_model": f"The model could not be fitted: {error}"}
+        return None, {"slight": [], "no_model": f"The model could not be fitted: {error}"}
 
 
-def _progress(study: Study, post: Posterior | None, units: Mapping[str, str]) -> list[Picture]:
-    names = [label(name, units) for name in study.problem.objectives]
+def _progress(study: Study, post: Posterior | None) -> list[Picture]:
+    names = [label(name, study.problem.units) for name in study.problem.objectives]
     if len(names) > 1:
 
         def front(ax: Any) -> None:
@@ -108,12 +107,14 @@ def _progress(study: Study, post: Posterior | None, units: Mapping[str, str]) ->
             picture("The front, among the other runs.", front, (5.4, 3.8)),
             picture("The hypervolume that the front dominates.", volume, (5.4, 3.8)),
         ]
+    if not names:
+        return []
+
+    def progress(ax: Any) -> None:
+        plots.progress(study, ax=ax).set_ylabel(names[0])
+
     caption = "Runs at the target fidelity, and the best feasible one so far."
-    return (
-        [picture(caption, lambda ax: plots.progress(study, ax=ax).set_ylabel(names[0]), (6.4, 3.4))]
-        if names
-        else []
-    )
+    return [picture(caption, progress, (6.4, 3.4))]
 
 
 def _templates() -> jinja2.Environment:

@@ -1,20 +1,21 @@
 """The model along each input through one design, with the others held."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyromf.core.space import Continuous, Log, Point
+from pyromf.core.space import Point
+from pyromf.core.variables import Log, Real
 from pyromf.plots.axes import text
 from pyromf.posterior.posterior import Posterior
-from pyromf.report.answer import limits
 from pyromf.report.pictures import Picture, label, picture
 from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial
 
 _POINTS = 41
+_SLIGHT = 0.01  # of the largest effect of any input
 _MOST_INPUTS, _MOST_OUTPUTS = 12, 5  # more panels than these are not read
 _BAND_ROOM = 0.5  # a band may stretch an axis by this share of the curves' range, and is cut beyond
 
@@ -27,38 +28,35 @@ class _Slice(NamedTuple):
 
 
 def slices(
-    problem: Problem, post: Posterior, design: Trial, units: Mapping[str, str]
-) -> list[Picture]:
-    """A picture for each input that can move by itself. Of many, those that matter most."""
-    found = [_slice(problem, post, design.x, name) for name in problem.inputs]
-    if not (kept := [each for each in found if each and each.allowed.sum() > 1]):
-        return []
+    problem: Problem, post: Posterior, design: Trial, decisive: Collection[str]
+) -> tuple[list[Picture], list[str]]:
+    """A picture for each input that can move by itself; of many, for those that matter most.
+
+    Also the inputs that hardly move any of the `decisive` outputs.
+    """
+    through = problem.arguments(design.x)
+    idle = problem.space.inactive(through)
+    found = [_slice(problem, post, through, name) for name in problem.inputs if name not in idle]
+    if not (kept := [each for each in found if each.allowed.sum() > 1]):
+        return [], []
     effects = np.array([np.ptp(each.curves[1], axis=0) for each in kept])
-    weight = (effects / effects.max(0).clip(min=1e-300)).max(1)
-    kept = [kept[i] for i in sorted(np.argsort(-weight, kind="stable")[:_MOST_INPUTS])]
-    outputs = problem.outputs[:_MOST_OUTPUTS]
-    ranges = [_range(problem, design, kept, k) for k in range(len(outputs))]
-    size = 3.0, 0.6 + 1.5 * len(outputs)
-    return [
-        picture(
-            f"Along {each.name}",
-            partial(_draw, problem, design, each, ranges, units),
-            size,
-            len(outputs),
-        )
-        for each in kept
-    ]
+    effects /= effects.max(0).clip(min=1e-300)
+    weights = effects[:, np.isin(problem.outputs, list(decisive))].max(1, initial=0)
+    slight = [each.name for each, weight in zip(kept, weights, strict=True) if weight < _SLIGHT]
+    kept = [kept[i] for i in sorted(np.argsort(-effects.max(1), kind="stable")[:_MOST_INPUTS])]
+    ranges = [_range(problem, design, kept, k) for k in range(len(problem.outputs[:_MOST_OUTPUTS]))]
+    size, draw = (3.0, 0.6 + 1.5 * len(ranges)), partial(_draw, problem, design, ranges)
+    return [picture(f"Along {s.name}", partial(draw, s), size, len(ranges)) for s in kept], slight
 
 
-def _slice(problem: Problem, post: Posterior, through: Point, name: str) -> _Slice | None:
+def _slice(problem: Problem, post: Posterior, through: Point, name: str) -> _Slice:
     variable = problem.space.variables[name]
-    values = list(dict.fromkeys(map(variable.at, np.linspace(0, 1, _POINTS))))
-    if len(values) < 2 or through.get(name) is None:
-        return None
-    if isinstance(variable, Continuous):
-        values = sorted({*values, through[name]})
+    if isinstance(variable, Real):
+        values = sorted({through[name], *map(variable.at, np.linspace(0, 1, _POINTS))})
+    else:
+        values = list(variable.values)
     points = [through | {name: value} for value in values]
-    prediction = post.predict(problem.space.encode(points))
+    prediction = post.predict((post.data.space or problem.space).encode(points))
     lower, upper = prediction.interval(0.95)
     curves = np.stack([lower, prediction.median, upper]).reshape(3, len(values), -1)
     return _Slice(name, values, np.array([problem.admits(x) for x in points]), curves)
@@ -68,7 +66,7 @@ def _range(problem: Problem, design: Trial, kept: Sequence[_Slice], k: int) -> t
     """One range for all of an output's panels, so that their slopes can be compared."""
     name = problem.outputs[k]
     lower, middle, upper = np.hstack([each.curves[:, :, k] for each in kept])
-    marks = [design.outputs[name], *(limit for of, _, limit in limits(problem) if of == name)]
+    marks = [design.outputs[name], *(each.value for each in problem.limits if each.output == name)]
     low, high = min(middle.min(), *marks), max(middle.max(), *marks)
     room = _BAND_ROOM * (high - low) or abs(high) or 1.0
     low, high = max(low - room, min(low, lower.min())), min(high + room, max(high, upper.max()))
@@ -79,13 +77,12 @@ def _range(problem: Problem, design: Trial, kept: Sequence[_Slice], k: int) -> t
 def _draw(
     problem: Problem,
     design: Trial,
-    along: _Slice,
     ranges: Sequence[tuple[float, float]],
-    units: Mapping[str, str],
+    along: _Slice,
     ax: Any,
 ) -> None:
     variable, at = problem.space.variables[along.name], design.x[along.name]
-    ranged = isinstance(variable, Continuous)
+    ranged, units = isinstance(variable, Real), problem.units
     x = np.array(along.values, float) if ranged else np.arange(len(along.values))
     for k, (panel, (low, high)) in enumerate(zip(ax, ranges, strict=True)):
         name, (lower, middle, upper) = problem.outputs[k], along.curves[:, :, k]
@@ -97,7 +94,7 @@ def _draw(
             colors = ["C0" if each else "0.7" for each in along.allowed]
             panel.vlines(x, lower, upper, colors, alpha=0.3, linewidth=7)
             panel.scatter(x, middle, 90, colors, marker="_")
-        for _, sign, limit in [each for each in limits(problem) if each[0] == name]:
+        for _, sign, limit, _ in [each for each in problem.limits if each.output == name]:
             panel.axhline(limit, color="C3", linewidth=1, linestyle="--")
             panel.axhspan(limit, high if sign > 0 else low, color="C3", alpha=0.06, linewidth=0)
         place = at if ranged else along.values.index(at)

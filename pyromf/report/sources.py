@@ -1,7 +1,7 @@
 """What each fidelity cost, and how well each cheap one follows the target."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -41,7 +41,7 @@ class Agreement(NamedTuple):
 
 def spending(problem: Problem, trials: Sequence[Trial]) -> list[Spending]:
     found = []
-    for name in problem.fidelities:
+    for name in dict.fromkeys([*problem.fidelities, *(trial.fidelity for trial in trials)]):
         runs = [trial for trial in trials if trial.fidelity == name]
         times = [t.seconds for t in runs if t.seconds is not None and t.state == "complete"]
         failed, cost = sum(t.state == "failed" for t in runs), total(t.cost for t in runs)
@@ -50,19 +50,17 @@ def spending(problem: Problem, trials: Sequence[Trial]) -> list[Spending]:
     return found
 
 
-def agreements(
-    problem: Problem, trials: Sequence[Trial], units: Mapping[str, str]
-) -> list[Agreement]:
+def agreements(problem: Problem, trials: Sequence[Trial]) -> list[Agreement]:
+    space, units = problem.space, problem.units
+    complete = [trial for trial in trials if trial.state == "complete" and space.encodes(trial.x)]
+
     def runs(fidelity: str, output: str) -> tuple[np.ndarray, np.ndarray]:
-        kept = [t for t in trials if t.fidelity == fidelity and t.state == "complete"]
-        kept = [t for t in kept if output in t.outputs]
-        return problem.space.encode([t.x for t in kept]), np.array(
-            [t.outputs[output] for t in kept]
-        )
+        kept = [t for t in complete if t.fidelity == fidelity and output in t.outputs]
+        return space.encode([t.x for t in kept]), np.array([t.outputs[output] for t in kept])
 
     found = []
     for source in list(problem.fidelities)[:-1]:
-        for output in problem.outputs:
+        for output in problem.gives(source):
             (x, y), (at, target) = runs(source, output), runs(problem.target, output)
             if min(len(y), len(target)) < _FEWEST:
                 found.append(Agreement(source, output, "has too few runs to tell"))

@@ -1,79 +1,23 @@
 """The command line, called in this process but for where a fresh one is the point."""
 
-import csv
-import io
+import json
 import os
-import shlex
 import shutil
 import subprocess
 import sys
-from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
+from by_hand import BY_HAND, Page, rows_of, trials, write
 from running import eventually
 from table_forms import COLUMNS, FORMS
 
 import pyromf as mf
-from pyromf.cli import main
+from pyromf.cli import distributions
 from pyromf.cli.project import Project
-
-BY_HAND = """
-[inputs]
-x = [0, 1]
-m = ["a", "=b"]
-[objectives]
-y = "min"
-[search]
-initial = 6
-budget = 6
-seed = 0
-"""
-
-
-@pytest.fixture
-def cli(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def call(line, status=0):
-        code = main(shlex.split(line))
-        out, err = capsys.readouterr()
-        assert code == status, err
-        if status:
-            assert (out, err.count("\n"), err[:7]) == ("", 1, "error: ")
-        return err if status else out + err
-
-    return call
-
-
-def rows_of(text):
-    return list(csv.DictReader(io.StringIO(text)))
-
-
-def write(rows, path="told.csv"):
-    with open(path, "w", newline="") as file:
-        writer = csv.DictWriter(file, rows[0])
-        writer.writeheader()
-        writer.writerows(rows)
-
-
-def trials():
-    return Project(Path("study.toml")).open().trials
-
-
-class Page(HTMLParser):
-    def __init__(self, path="report.html"):
-        super().__init__()
-        self.tags, self.sources, self.texts = [], [], []
-        self.feed(Path(path).read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        self.sources += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.texts.append(data)
+from pyromf.core.variables import Choice
 
 
 def test_init_run_and_report_work_as_printed(cli):
@@ -114,12 +58,72 @@ def test_version_1_of_the_study_file(cli):
     assert Path("wing.db").exists()
 
 
+def test_the_keys_that_version_1_has_gained(cli):
+    shutil.copy(Path(__file__).parents[1] / "fixtures/study-v1-more.toml", "study.toml")
+    project = Project(Path("study.toml"))
+    study = project.open()
+    problem, model = study.problem, study.engine.model
+    assert problem.space.variables == {
+        "sweep": mf.Real(0, 30, step=0.5),
+        "gauge": mf.Ordered([1.5, 2, 3, 5]),
+        "mach": mf.Fixed(0.8),
+        "wing": Choice(("plain", "ribbed")),
+        "ribs": mf.Integer(2, 12, step=2),
+    }
+    assert project.start == {"sweep": 20, "gauge": 2, "mach": 0.8, "wing": "plain", "ribs": 2}
+    assert (problem.active, problem.units) == (
+        {"ribs": 'wing == "ribbed"'},
+        {"sweep": "deg", "drag": "N"},
+    )
+    assert [(each.relation, each.value) for each in problem.limits] == [(">=", 0.4), ("<=", 0.6)]
+    assert (problem.gives("coarse"), problem.fidelities) == (["drag"], {"coarse": 9, "fine": 180})
+    assert problem.sampling.risk == {"drag": ("quantile", 0.9), "lift": ("mean",)}
+    assert (model.transform, model.likelihood) == ("log", "student")
+    assert project.validate()["method"] == mf.NUTS(target_accept=0.95)
+    assert project.queues()["fine"].duration.total_seconds() == 4 * 3600
+    assert list(project.commands()) == ["coarse", "fine"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Beta(2, 5)",
+        "Exponential(3)",
+        "Gamma(2, rate=5)",
+        "Gumbel(1, 2)",
+        "HalfNormal(2)",
+        "Laplace(1, 2)",
+        "LogNormal(1, 0.5)",
+        "Logistic(1, 2)",
+        "Normal(1, 2)",
+        "StudentT(4, 1, 2)",
+        "Uniform(0.1, 3)",
+        "Weibull(2, 3)",
+    ],
+)
+def test_a_distribution_means_the_same_for_a_prior_and_an_uncertain_parameter(text):
+    ours = distributions.uncertain("u", text)
+    x = ours.ppf([0.1, 0.5, 0.8])
+    theirs = distributions.prior("u", text).log_prob(torch.as_tensor(x))
+    np.testing.assert_allclose(ours.logpdf(x), theirs, rtol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
         ("budget", "budjet", "search: Unknown key 'budjet'. Did you mean 'budget'?"),
         ("[objectives]", "[objective]", "Did you mean 'objectives'?"),
         ("[0, 1]", "{ low = 0, hihg = 1 }", "inputs.x: Unknown key 'hihg'. Did you mean 'high'?"),
+        ("[0, 1]", "{ low = 0, high = 1, fixed = 1 }", "inputs.x: Give low and high; or"),
+        ("[0, 1]", "{ low = 1, high = 9, log = true, step = 2 }", "neither integer nor step"),
+        ("[0, 1]", "{ low = 0, high = 1, start = 1 }", "start: The point lacks the inputs ['m']"),
+        ("[0, 1]", "{ low = 0, high = 1, active = 'x > 0' }", "circle"),
+        ("[search]", "[units]\nyy = 'N'\n[search]", "Did you mean 'y'?"),
+        ("[search]", "[uncertain]\nu = 'Uniform(2, 1)'\n[search]", "uncertain.u is"),
+        ("[search]", "[risk]\ny = 'std'\n[search]", "Add [uncertain]"),
+        ("[search]", "[model]\ntransform = 'lg'\n[search]", "Did you mean 'log'?"),
+        ("[search]", "[fidelities.a]\nsteps = ['ls']\n[search]", "a list of commands"),
+        ("seed = 0", "method = { name = 'map', chains = 2 }", "chains is a setting of"),
         ("[0, 1]", "[1, 0]", "inputs.x: The bounds"),
         ("[0, 1]", "[0, 1", "not valid TOML"),
         ("x = ", "x =\xa0", r"That line is 'x =\xa0[0, 1]'"),
@@ -153,9 +157,10 @@ def test_other_errors_are_one_line(cli):
     assert "no command" in cli("run", 1)
     assert "no trials" in cli("report", 1)
     assert "destroy" in cli("report --out study.toml", 1)
-    assert "not a pyromf posterior" in cli("predict study.toml study.toml", 1)
+    Path("other").write_text("text")
+    assert "not a pyromf posterior" in cli("predict other study.toml", 1)
     assert "0 trials" in cli("status")
-    assert os.listdir() == ["study.toml"]
+    assert sorted(os.listdir()) == ["other", "study.toml"]
 
 
 def test_ask_and_tell_through_a_sheet_that_fills_up(cli):
@@ -253,8 +258,43 @@ def test_fit_and_predict_match_python_on_the_clean_file(cli):
         assert list(table[0]) == ["sweep", "flèche", "mean", "std", "lower", "upper"]
         expected = np.column_stack([x, pred.mean, pred.std, *pred.interval(0.95)])
         np.testing.assert_allclose([list(map(float, row.values())) for row in table], expected)
+    Path("points.csv").write_text("case,sweep,flèche,mean\n=a,3000,0,007\nb,4000,0,\n", "utf-8")
+    out, warning = cli("predict wing.pyromf points.csv").rstrip().rsplit("\n", 1)
+    assert warning.startswith("warning: sweep is 4000")
+    assert [(row["case"], row["mean.1"]) for row in rows_of(out)] == [("'=a", "007"), ("b", "")]
     Path("points.csv").write_text("sweep,flèche\n1,2\n3,\n", encoding="utf-8")
     assert "row 3, column 'flèche'" in cli("predict wing.pyromf points.csv", 1)
+
+
+def test_fit_takes_a_transform_and_names_outliers(cli):
+    x = np.linspace(0, 1, 20)
+    y = np.exp(4 * x) * np.where(np.arange(20) == 7, 30, 1)
+    write([{"x": a, "y": b} for a, b in zip(x, y, strict=True)], "runs.csv")
+    options = "--model gp --transform log --likelihood student --method map"
+    said = cli(f"fit runs.csv --inputs x --output y --out f {options}")
+    assert said.count("outlier") == 1
+    assert f"y = {y[7]:.6g} at x = {x[7]:.6g}" in said
+    found = json.loads(cli("predict f runs.csv --json"))
+    np.testing.assert_allclose([row["mean"] for row in found], np.exp(4 * x), rtol=0.02)
+
+
+def test_commands_that_fit_nothing_need_no_torch(cli):
+    Path("study.toml").write_text(
+        BY_HAND + "[fidelities.a]\ncommand = ['{{python}}', '-c', 'print(1)']"
+    )
+    Path("model.toml").write_text(
+        BY_HAND + "storage = 'study.db'\n[model]\nname = 'GP'\n[fidelities.a]"
+    )
+    Path("told.csv").write_text("id,y\n0,1\n1,2")
+    lines = ["init new", "check", "ask -n 2", "tell model.toml told.csv", "discard model.toml 0"]
+    lines += ["retry model.toml 1", "status model.toml", "status --csv", "status --json"]
+    script = f"""
+import sys
+from pyromf.cli import main
+assert not any(main(line.split()) for line in {lines})
+assert "torch" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_help_and_refusals_need_no_torch(cli):

@@ -1,0 +1,270 @@
+"""`tell`: a sheet of results, stored whole or not at all. It may be told again as it fills up."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from pyromf.cli.by_hand import column
+from pyromf.cli.console import say
+from pyromf.cli.project import Project
+from pyromf.core import limits
+from pyromf.core.errors import InputError
+from pyromf.core.space import Point
+from pyromf.core.tables import Table, read_table
+from pyromf.core.variables import Log, Real
+from pyromf.study.past import from_file
+from pyromf.study.problem import Problem
+from pyromf.study.results import judged
+from pyromf.study.study import Study
+from pyromf.study.trial import Trial
+
+_ROUNDING = 0.005  # of an input's range, or a Log's value: how far a copy may be off
+_SAME = 1e-8  # a spreadsheet saves a result to about nine digits
+_TOLD = "already told"
+
+
+def add(
+    path: Path, runs: Path, fidelity: str | None, partial: bool, options: dict[str, Any]
+) -> None:
+    project = Project(path)
+    limits.check_size(runs, limits.TABLE_BYTES)
+    study = project.open(modelled=False)
+    which = "fidelity" if fidelity is None or fidelity in study.problem.fidelities else "column"
+    found = from_file(study.problem, runs, partial=partial, **{which: fidelity}, **options)
+    added = len(study.engine.extend(found))
+    known = f"; {len(found) - added} were there already" * (added < len(found))
+    say(f"Added {added} past runs{known}. {study!r}")
+
+
+def tell(path: Path, results: Path, replace: bool, partial: bool, options: dict[str, Any]) -> None:
+    project = Project(path)
+    table = _read(project.problem, results, replace or partial, options)
+    study = project.open(create=False, modelled=False)
+    with study.engine.storage.together():
+        before = len(study.changes)
+        sheet = _Sheet(study, table, replace, partial)
+        told = sheet.store()
+        if not told and _TOLD in table.left_out:
+            raise InputError(
+                f"Every result in {table.path} has already been told. Nothing changed."
+            )
+        if replace:  # the rows that are right as they stand need no word
+            table.left_out.pop(_TOLD, None)
+        table.account(len(table.rows) - sheet.unused)
+        changes = study.changes[before:]
+    for change in changes:
+        say(str(change))
+    failed = sum(trial.state == "failed" for trial in told)
+    say(f"Recorded {len(told)} results{f' ({failed} failed)' * bool(failed)}. {study!r}")
+
+
+def _read(problem: Problem, path: Path, lenient: bool, options: dict[str, Any]) -> Table:
+    """If `lenient`, the table need not have a column for each output."""
+    everywhere = [
+        k for k in problem.outputs if all(k in problem.gives(f) for f in problem.fidelities)
+    ]
+    needed = everywhere if everywhere and not lenient else ["id"]
+    own = ["id", "fidelity", "state", column("cost", problem), "reason"]
+    own += [column("call", problem)] * bool(problem.sampling)
+    optional = [name for name in (*problem.outputs, *problem.inputs, *own) if name not in needed]
+    words = [*problem.fidelities, *(v for values in problem.space.words.values() for v in values)]
+    table = read_table(path, needed, (), optional, words=words, **options)
+    if "id" not in table.columns:
+        raise InputError(
+            f"{path} has no column 'id'. Keep the ids that ask printed; or, to add runs that "
+            "the study did not ask for, pass --past."
+        )
+    return table
+
+
+@dataclass
+class _Row:
+    """`values` has each cell that is not empty. One such as "failed" is NaN."""
+
+    index: int
+    values: dict[str, Any]
+
+
+class _Sheet:
+    def __init__(self, study: Study, table: Table, replace: bool, partial: bool) -> None:
+        self._study, self._problem, self._table = study, study.problem, table
+        self._replace, self._partial = replace, partial
+        self._cost, self._call = (column(name, self._problem) for name in ("cost", "call"))
+        self.unused = 0
+
+    def store(self) -> list[Trial]:
+        """Store each trial's rows, and return the trials that changed."""
+        trials, table, groups = self._study.trials, self._table, defaultdict(list)
+        for row in self._rows():
+            number = row.values.get("id", math.nan)
+            if not (number % 1 == 0 and 0 <= number < len(trials)):
+                if self._has_result(row):
+                    message = "No trial has this id. Keep those that ask printed, or pass --past."
+                    raise table.error(row.index, "id", message)
+                self._leave([row], "no result yet")
+            else:
+                groups[int(number)].append(row)
+        stored = [self._store(trials[number], rows) for number, rows in groups.items()]
+        return [trial for trial in stored if trial]
+
+    def _rows(self) -> list[_Row]:
+        table, words = self._table, self._problem.space.words
+        texts = {name: table.text(name) for name in table.columns}
+        named = dict.fromkeys(
+            [*self._problem.fidelities, *(t.fidelity for t in self._study.trials)]
+        )
+        words = {k: each for k, each in (words | {"fidelity": tuple(named)}).items() if k in texts}
+        numeric = [name for name in texts if name not in (*words, "reason", "state")]
+        columns = texts | dict(zip(numeric, table.numbers(numeric).T.tolist(), strict=True))
+        for name, values in words.items():  # a trial may hold a choice that has since been dropped
+            former = dict.fromkeys(
+                [*values, *(t.x[name] for t in self._study.trials if name in t.x)]
+            )
+            columns[name] = table.choices(name, list(former))
+        return [
+            _Row(index, {name: each[index] for name, each in columns.items() if texts[name][index]})
+            for index in range(len(table.rows))
+        ]
+
+    def _has_result(self, row: _Row) -> bool:
+        return any(name in row.values for name in (*self._problem.outputs, "reason"))
+
+    def _leave(self, rows: list[_Row], why: str) -> None:
+        self.unused += len(rows)
+        for row in rows:
+            self._table.leave_out(row.index, why)
+
+    def _store(self, trial: Trial, rows: list[_Row]) -> Trial | None:
+        filled = [row for row in rows if self._has_result(row)]
+        if not (filled or (self._replace and trial.state != "pending")):
+            self._leave(rows, "no result yet")
+            return None
+        if self._call not in self._table.columns:
+            if len(filled) > 1:
+                message = f"Trial {trial.id} is listed twice. Remove one row."
+                raise self._table.error(filled[1].index, "id", message)
+            kept = (filled or rows)[0]
+            self._leave([row for row in rows if row is not kept], "no result yet")
+            rows = [kept]
+        if trial.state == "discarded" == rows[0].values.get("state"):
+            self._leave(rows, _TOLD)
+            return None
+        moved = {name: value for row in rows for name, value in self._moved(trial, row).items()}
+        costs = [row.values[self._cost] for row in rows if self._cost in row.values]
+        cost = math.fsum(costs) if costs and not any(map(math.isnan, costs)) else None
+        if (outcome := self._outcome(trial, rows)) is None:
+            self._leave(rows, "a call has no result yet")
+            return None
+        if trial.state != "pending":
+            return self._amend(trial, rows, outcome, moved, cost)
+        try:
+            return self._study.engine.finish(trial.id, moved or None, cost, **outcome)
+        except InputError as error:
+            raise self._table.error(rows[0].index, None if moved else self._cost, error) from None
+
+    def _outcome(self, trial: Trial, rows: list[_Row]) -> dict[str, Any] | None:
+        """The trial's state, with its outputs or its reason. None if it is not all there yet."""
+        names, results = self._problem.gives(trial.fidelity), []
+        amending = trial.state != "pending" and (self._replace or bool(trial.outputs))
+        for row in rows:
+            given = {name: row.values[name] for name in names if name in row.values}
+            lacking = [name for name in names if name not in given]
+            whole = bool(given) and (not lacking or self._partial or amending)
+            if not (whole and all(map(math.isfinite, given.values()))):
+                if reason := row.values.get("reason"):
+                    return {"state": "failed", "reason": reason}
+                if given and all(map(math.isfinite, given.values())):
+                    message = "Give this output too, or a reason for failure, or pass --partial."
+                    raise self._table.error(row.index, lacking[0], message)
+            results.append(given)
+        if self._call not in self._table.columns:
+            if self._problem.sampling and trial.state == "pending":
+                message = f"Keep the column {self._call!r}, and the rows that ask printed."
+                raise self._table.error(rows[0].index, None, message)
+            return judged(results[0])
+        return self._condensed(trial, rows, results)
+
+    def _condensed(
+        self, trial: Trial, rows: list[_Row], results: list[dict[str, float]]
+    ) -> dict[str, Any] | None:
+        by_call, count = {}, len(self._study.calls(trial))
+        for row, result in zip(rows, results, strict=True):
+            if (call := row.values.get(self._call)) not in range(count) or call in by_call:
+                message = f"Trial {trial.id} has one row for each call, from 0 to {count - 1}."
+                raise self._table.error(row.index, self._call, message)
+            if judged(result)["state"] == "failed":
+                return judged(result)
+            by_call[call] = result
+        if not all(by_call.get(call) for call in range(count)):
+            return None
+        names = [name for name in results[0] if all(name in each for each in results)]
+        listed = [{name: by_call[call][name] for name in names} for call in range(count)]
+        return self._study.engine.outcome(trial, listed, True)
+
+    def _amend(
+        self, trial: Trial, rows: list[_Row], outcome: dict[str, Any], x: Point, cost: float | None
+    ) -> Trial | None:
+        """Add outputs that came late; and with --replace, correct whatever differs."""
+        old, outputs = trial.outputs, outcome.get("outputs", {})
+        new = {
+            k: v
+            for k, v in outputs.items()
+            if not math.isclose(v, old.get(k, math.inf), rel_tol=_SAME)
+        }
+        problem, index = None, rows[0].index
+        if outcome["state"] == "failed" and trial.state == "complete":
+            problem = (
+                f"Trial {trial.id} has already been told. To set it aside, use pyromf discard."
+            )
+        elif trial.state == "discarded" and self._replace:
+            new = outputs
+        elif trial.state == "discarded":
+            problem = f"Trial {trial.id} has been discarded. To bring it back, pass --replace."
+        elif new and not self._replace and (not old or new.keys() & old.keys()):
+            problem = f"Trial {trial.id} has already been told. To correct it, pass --replace."
+        if problem:
+            raise self._table.error(index, None, problem)
+        if not self._replace or (
+            cost is not None and math.isclose(cost, trial.cost, rel_tol=_SAME)
+        ):
+            cost = None
+        if not (new or x or cost is not None):
+            self._leave(rows, _TOLD)
+            return None
+        try:
+            return self._study.correct(
+                trial.id, new or None, x=x or None, cost=cost, partial=self._partial
+            )
+        except InputError as error:
+            raise self._table.error(index, None, error) from None
+
+    def _moved(self, trial: Trial, row: _Row) -> Point:
+        """The inputs that are not as the study has them. Without --replace, the id is wrong."""
+        if row.values.get("fidelity", trial.fidelity) != trial.fidelity:
+            message = f"Trial {trial.id} has {trial.fidelity!r} here. Fix the id, or pass --past."
+            raise self._table.error(row.index, "fidelity", message)
+        space, moved = self._problem.space, {}
+        for name, variable in space.variables.items():
+            asked, given = trial.x.get(name), row.values.get(name)
+            if given in (None, asked) or given != given:  # empty, the same, or NaN
+                continue
+            if not (isinstance(variable, Real) and self._is_rounded(variable, asked, given)):
+                moved[name] = given
+        moved = {k: v for k, v in moved.items() if k not in space.inactive(trial.x | moved)}
+        if moved and not self._replace:
+            name = next(iter(moved))
+            message = (
+                f"Trial {trial.id} has {trial.x.get(name)!r} here. Fix the id; or if it was run as "
+                "the table says, pass --replace."
+            )
+            raise self._table.error(row.index, name, message)
+        return moved
+
+    def _is_rounded(self, variable: Real, asked: Any, given: float) -> bool:
+        size = asked if isinstance(variable, Log) else variable.high - variable.low
+        near = math.isclose(given, asked, rel_tol=1e-6, abs_tol=_ROUNDING * size)
+        last_digit = 10.0 ** int(Decimal(repr(given)).normalize().as_tuple().exponent)
+        return near and (not self._replace or abs(given - asked) <= min(last_digit, 1.0))
