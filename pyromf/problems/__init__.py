@@ -1,6 +1,7 @@
-"""Test functions, each a `Case`. A real simulator is in `pyromf.problems.wing`."""
+"""Test functions, each a `Case`. Two run real solvers, and so does `pyromf.problems.wing`."""
 
 from pyromf.problems import wing
+from pyromf.problems.aerostructure import aerostructural
 from pyromf.problems.case import Case
 from pyromf.problems.local import beachy_constraints, beachy_waves, halves
 from pyromf.problems.objectives import dtlz1, kursawe, one_d, zdt6
@@ -24,11 +25,13 @@ from pyromf.problems.search import (
     hartmann6,
     trid10,
 )
+from pyromf.problems.trajectory import launcher
 from pyromf.problems.uncertain import Korondi
 
 __all__ = [
     "Case",
     "Korondi",
+    "aerostructural",
     "beachy_constraints",
     "beachy_waves",
     "borehole",
@@ -43,6 +46,7 @@ __all__ = [
     "hartmann3_useless",
     "hartmann6",
     "kursawe",
+    "launcher",
     "one_d",
     "park",
     "park_mapped",

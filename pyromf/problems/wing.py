@@ -5,17 +5,15 @@ the least drag with a lift coefficient of at least `MIN_LIFT`. The wing's area a
 spar are fixed, so sweep lowers wave drag at the price of span.
 """
 
-import contextlib
 import functools
-import os
-import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyromf.core.designs import latin_hypercube
 from pyromf.core.errors import FitError, InputError, require, unknown, whole
+from pyromf.problems.solvers import LOCK, keeping_global_state
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,8 +36,6 @@ _SPAR, _AREA = 16.0, 100.0  # the quarter-chord line from root to tip in m; both
 _MACH, _SPEED, _DENSITY, _REYNOLDS = 0.78, 230.0, 0.364, 5.9e6  # at 11 km: m/s, kg/m^3, 1/m
 _TWISTS, _STATIONS = ("twist_inner", "twist_outer", "twist_tip"), np.linspace(0, 1, 4)
 _THICKNESS = 0.12  # over the chord
-
-_LOCK = threading.Lock()  # a solver keeps its state between runs, so threads take turns
 
 
 def coarse(x: Mapping[str, float]) -> dict[str, float]:
@@ -214,20 +210,8 @@ def _nodes(design: Mapping[str, float], mesh: str) -> np.ndarray:
     return np.stack(np.broadcast_arrays(x, -y, -aft * np.sin(twist)), axis=-1)
 
 
-@contextlib.contextmanager
-def _keeping_global_state() -> Iterator[None]:
-    """Loading the solver moves NumPy's global generator, and JAX adds to the environment."""
-    names, state = set(os.environ), np.random.get_state()  # noqa: NPY002
-    try:
-        yield
-    finally:
-        np.random.set_state(state)  # noqa: NPY002
-        for name in set(os.environ) - names:
-            del os.environ[name]
-
-
 @functools.cache
-@_keeping_global_state()
+@keeping_global_state()
 def _solver(mesh: str) -> Any:
     """The OpenMDAO problem for one mesh, set up once in each process."""
     require("openaerostruct", "wing")
@@ -274,7 +258,7 @@ def _solve(x: Mapping[str, float], mesh: str) -> tuple[dict[str, float], np.ndar
         raise unknown("mesh", mesh, _PANELS)
     design = _checked(x)
     nodes = _nodes(design, mesh)
-    with _LOCK:
+    with LOCK:
         solver = _solver(mesh)
         solver.set_val("alpha", design["alpha"])
         solver.set_val("nodes", nodes)

@@ -9,7 +9,8 @@ from pyromf import problems
 from pyromf.core.errors import InputError
 from pyromf.designs import sobol
 
-NAMES = [name for name in problems.__all__ if name.islower() and name != "wing"]
+SOLVED = "wing", "aerostructural", "launcher"
+NAMES = [name for name in problems.__all__ if name.islower() and name not in SOLVED]
 
 # Minimisers and minima as their sources print them.
 MINIMA = {
