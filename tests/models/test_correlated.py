@@ -46,11 +46,13 @@ def test_markovian_lmc_is_ar1():
         np.testing.assert_allclose([ours.mean, ours.std], [theirs.mean, theirs.std], atol=1e-9)
 
 
+@pytest.mark.parametrize("model", [mf.LMC(), mf.NARGP(), mf.MODGP()], ids=repr)
 @pytest.mark.parametrize("costly", [[0.2, 0.9], [0.3, 0.35]])
-def test_two_costly_runs_give_lmc_wide_intervals(costly):
+def test_two_costly_runs_give_wide_intervals(model, costly):
     low, high = mf.problems.forrester.functions
     xs = [np.linspace(0, 1, 50)[:, None], np.array(costly)[:, None]]
-    lower, upper = mf.LMC().fit(xs, [low(xs[0]), high(xs[1])], seed=0).predict(X).interval(0.95)
+    post = model.fit(xs, [low(xs[0]), high(xs[1])], draws=64, seed=0)
+    lower, upper = post.predict(X).interval(0.95)
     assert np.mean((lower <= high(X)) & (high(X) <= upper)) > 0.6
 
 
@@ -199,8 +201,59 @@ def test_sweeps_match_a_plain_gibbs_sampler():
     np.testing.assert_allclose(prediction.mean[0], np.mean(f, 1), atol=0.02)
     np.testing.assert_allclose(prediction.std[0], np.std(f, 1), rtol=0.12)
 
-    data = mf.Data(*apart(np.cos))  # the fit unrolls the sweeps too
-    densities = [
-        log_density(mf.MODGP(sweeps=n, priors=priors | {"noise": 0.1}), data) for n in (1, 4)
-    ]
-    assert abs(densities[0] - densities[1]) > 0.1
+
+OFF = {"link_amplitude": 1e-9, "link_lengthscale": 1.0, "source_lengthscale": 1.0}
+
+
+def noisy_pair():
+    x = mf.designs.latin_hypercube(24, 1, seed=0)
+    y = np.column_stack([wave(x), np.cos(5 * x[:, 0])])
+    return x, y + 0.1 * np.random.default_rng(0).standard_normal(y.shape)
+
+
+@pytest.mark.parametrize("likelihood", ["normal", "student"])
+def test_modgp_without_links_has_the_density_of_gp(likelihood):
+    fixed = {"lengthscale": 0.3, "amplitude": 0.8, "noise": 0.07}
+    starts = {"start_lengthscale": 0.1, "start_amplitude": 2.0}
+    deep = mf.MODGP(likelihood=likelihood, priors=fixed | starts | OFF)
+    plain = mf.GP(kernel="matern52", likelihood=likelihood, priors=fixed)
+    data = mf.Data(*noisy_pair())
+    assert log_density(deep, data) == pytest.approx(log_density(plain, data), abs=1e-5)
+
+
+def test_modgp_without_links_has_the_posterior_of_gp():
+    models = mf.MODGP(priors=OFF), mf.GP(kernel="matern52")
+    deep, plain = (model.fit(*noisy_pair(), seed=0) for model in models)
+    for name in ("noise", "amplitude", "lengthscale"):
+        found = np.log(deep.draws[name]).reshape(-1, 2)
+        expected = np.log(np.column_stack([plain.draws[f"y{k}.{name}"] for k in (0, 1)]))
+        assert (np.abs(found.mean(0) - expected.mean(0)) < 0.3 * expected.std(0)).all()
+        np.testing.assert_allclose(found.std(0), expected.std(0), rtol=0.2)
+    np.testing.assert_allclose(deep.predict(X).std, plain.predict(X).std, rtol=0.15)
+
+
+def test_modgps_density_is_the_integral_over_the_other_output():
+    """With a link one way, brute force gives p(y0) times the mean of p(y1 | f0) over f0 | y0."""
+    x, f0 = np.linspace(0, 1, 4), np.array([0.3, -0.9, 1.1, -0.4])
+    y = np.column_stack([f0 + np.array([0.1, -0.1, -0.05, 0.1]), f0])
+    priors = {"noise": [0.1, 0.02], "trend_scale": 0.0, "link_amplitude": [1e-9, 10.0]}
+    priors |= {"amplitude": [1.0, 0.01], "lengthscale": 0.1, "link_lengthscale": 1e3}
+    priors |= {"start_amplitude": 1.0, "start_lengthscale": 0.1, "source_lengthscale": 10.0}
+
+    def se(a, length):
+        return np.exp(-0.5 * ((a[..., :, None] - a[..., None, :]) / length) ** 2)
+
+    def log_normal(gap, covariance):
+        misfit = np.linalg.solve(covariance, gap[:, None])[..., 0] @ gap
+        return -(misfit + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+
+    def second_given(f):
+        return log_normal(second, 100 * se(x, 1e3) * se(f, 10) + 1e-4 * k + 0.02**2 * np.eye(4))
+
+    (first, second), k = (y - y.mean(0)).T, se(x, 0.1)
+    gain = k @ np.linalg.inv(k + 0.01 * np.eye(4))
+    f = np.random.default_rng(0).multivariate_normal(gain @ first, k - gain @ k, 50_000)
+    expected = np.log(np.exp(second_given(f)).mean())
+    whole = log_density(mf.MODGP(kernel="se", priors=priors), mf.Data(x, y))
+    assert whole - log_normal(first, k + 0.01 * np.eye(4)) == pytest.approx(expected, abs=0.1)
+    assert abs(second_given(gain @ first) - expected) > 0.5  # so the spread of f0 matters here

@@ -21,6 +21,7 @@ from pyromf.inference.result import Inference, WarmStart
 from pyromf.inference.settings import SVI, Settings
 from pyromf.inference.warm_start import GaussianStart
 from pyromf.models.deep import Deep, runs_at, shared_inducing
+from pyromf.models.few_runs import prior_spread
 from pyromf.models.mfdgp.guide import fit_guide, shallow_starts
 from pyromf.models.mfdgp.kernel import Link
 from pyromf.models.mfdgp.network import Network
@@ -37,7 +38,7 @@ class Autoregressive(Deep):
         levels, links = {"fidelity": data.fidelities}, {"upper_fidelity": data.fidelities[1:]}
         upper, usual = (torch.arange(len(data.fidelities)) > 0).double(), self._expected(data)
         meaning = "distance over which the function, or what is added to the one below, changes"
-        amplitude = log_normal(usual["amplitude"], 1 + upper / 2)
+        amplitude = log_normal(usual["amplitude"], prior_spread(data, 1 + upper / 2))
         parameters = [
             *by_input(
                 "lengthscale", meaning, data, usual["lengthscale"], usual["lengthscale_spread"]
@@ -50,7 +51,7 @@ class Autoregressive(Deep):
             return parameters
         meaning = "distance over which the link to the fidelity below changes"
         along = "change in the fidelity below over which the link bends"
-        amplitude = log_normal(usual["link_amplitude"], 1.5)
+        amplitude = log_normal(usual["link_amplitude"], prior_spread(data, 1.5)[1:])
         below = log_normal(usual["below_lengthscale"], 1.0)
         return [
             Parameter("link_amplitude", amplitude, "std of the link", "y", links),
@@ -64,12 +65,14 @@ class Autoregressive(Deep):
     def _expected(self, data: Data) -> dict[str, Any]:
         """What the default priors expect. The link is large, and close to linear."""
         diagonals = [math.sqrt(len(span)) * span for _, span in data.ranges]
+        # A link and a constant fit any two runs, so with so few the rest need not be small.
+        small = torch.tensor([t > 0 and runs > 2 for t, runs in enumerate(data.sizes)])
         return {
             "lengthscale": [each / 2 for each in diagonals],
             "lengthscale_spread": torch.tensor(
                 [1.5, *[0.7] * len(diagonals[1:])], dtype=torch.float64
             ),
-            "amplitude": torch.cat([data.scale[:1], data.scale[1:] / math.e]),
+            "amplitude": data.scale.where(~small, data.scale / math.e),
             "link_amplitude": 3 * data.scale[1:],
             "link_lengthscale": [8 * each for each in diagonals[1:]],
             "below_lengthscale": 3 * data.scale[:-1],
@@ -134,7 +137,7 @@ class Autoregressive(Deep):
         inducing = self._inducing(data)
         density = self._density_at(data, inducing)
         if not (isinstance(settings, SVI) and settings.full_rank and density.size):
-            return infer(density, settings)
+            return infer(density, settings, start)
         starts = partial(self._starts, data)
         return fit_guide(density, settings, start, starts, self._movable(data, inducing))
 

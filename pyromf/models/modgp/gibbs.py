@@ -8,8 +8,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyromf.gp import gaussian
+from pyromf.gp import gaussian, student
 from pyromf.gp.correlations import correlation
+from pyromf.gp.held_out import HeldOut
 from pyromf.gp.layer import Layer, Runs
 from pyromf.gp.trends import Latent
 
@@ -51,20 +52,24 @@ class Node:
         return torch.addcmul(own, link, k_f.unflatten(-2, f.shape[-3:-1])).flatten(-3, -2)
 
     @cached_property
-    def _noise(self) -> Tensor:
+    def _blurred(self) -> Tensor:
         """To first order, uncertainty about f is more noise (McHutchon and Rasmussen, 2011)."""
         blur = (self.fed_variance / self.lengthscale[..., None, :].square()).sum(-1)
         return self.runs.noise + blur * self.link.variance(self.runs.x)
 
     @cached_property
-    def _own_parts(self) -> Parts:
-        return self.parts(self.runs.x)
+    def _prior(self) -> Tensor:
+        return self._cross(self.parts(self.runs.x), self.fed.unsqueeze(-3))
+
+    @cached_property
+    def _sites(self) -> student.Sites | None:
+        if not (self.runs.student and len(self.runs.y)):
+            return None
+        return student.sites(self.runs.y - self.center, self._prior, self._blurred)
 
     @cached_property
     def _covariance(self) -> Tensor:
-        return gaussian.with_noise(
-            self._cross(self._own_parts, self.fed.unsqueeze(-3)), self._noise
-        )
+        return gaussian.with_noise(self._prior, self._sites.noise if self._sites else self._blurred)
 
     @cached_property
     def _factor(self) -> Tensor:
@@ -74,20 +79,18 @@ class Node:
     def _white(self) -> Tensor:
         return gaussian.whiten(self._factor, (self.runs.y - self.center)[:, None])
 
-    def log_evidence(self) -> Tensor:
-        """The log density of the runs given `fed`, with the layer integrated out."""
+    def marginal(self) -> dist.Distribution:
+        """The distribution of the runs given `fed`, with the layer integrated out."""
         mean = self.center.expand(len(self.runs.y))
-        return gaussian.MultivariateNormal(mean, self._covariance).log_prob(self.runs.y)
+        return gaussian.MultivariateNormal(mean, self._covariance, None, self._sites)
 
-    def log_fit(self) -> Tensor:
-        """The log density of the runs as the layer, once pinned, predicts each at its own pin."""
-        mean, variance = (
-            m[..., 0, :] for m in self.moments(self._own_parts, self.fed.unsqueeze(-3))
-        )
-        return dist.Normal(mean, (variance + self._noise).sqrt()).log_prob(self.runs.y).sum(-1)
+    def held_out(self) -> HeldOut:
+        moments = gaussian.leave_one_out(self._factor, self.runs.y - self.center)
+        return HeldOut.gaussian(self.runs.y, *moments, self._sites)
 
-    def held_out(self) -> Moments:
-        return gaussian.leave_one_out(self._factor, self.runs.y - self.center)
+    def is_finite(self) -> bool:
+        """Whether the factorisation worked for every draw."""
+        return bool(self._white.isfinite().all())
 
     def moments(self, parts: Parts, f: Tensor) -> Moments:
         """The mean and variance (..., chains, n), given the runs and f."""

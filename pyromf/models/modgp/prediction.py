@@ -24,7 +24,7 @@ class GibbsConditional:
     def __init__(self, clique: Clique, data: Data, noise: Tensor, sweeps: int) -> None:
         self.clique, self.data, self.noise = clique, data, noise
         self.shape = sweeps + 1, len(clique.nodes)
-        if not all(node.log_evidence().isfinite().all() for node in clique.nodes):
+        if not all(node.is_finite() for node in clique.nodes):
             raise FitError("The runs' covariance is not finite at some draws. Tighten the priors.")
         draws, size = len(noise), math.prod(self.shape)
         pairs = max(2, _CHAINS // (2 * draws))
@@ -72,7 +72,6 @@ class GibbsConditional:
         """Each value given its layer's other runs, and the other outputs of its own run."""
         data, count = self.data, len(self.data.outputs)
         order = [c for k in range(count) for c in range(k, len(self.clique.nodes), count)]
-        pairs = [(self.clique.nodes[c], self.clique.starts[c].sites) for c in order]
-        parts = [HeldOut.gaussian(node.runs.y, *node.held_out(), sites) for node, sites in pairs]
+        parts = [self.clique.nodes[c].held_out() for c in order]
         seen = ~data.y.reshape(-1, count).isnan().mT
         return HeldOut(*(scatter(torch.cat(each, 1), seen).mT for each in zip(*parts, strict=True)))
