@@ -181,11 +181,9 @@ class Data:
 
     def level_of(self, fidelity: int | str | None) -> int:
         """The index of a fidelity given by name or index. None is the target."""
-        count = len(self.fidelities)
-        if fidelity is None:
-            return count - 1
-        if isinstance(fidelity, Integral) and -count <= int(fidelity) < count:
-            return int(fidelity) % count
+        count, index = len(self.fidelities), -1 if fidelity is None else fidelity
+        if isinstance(index, Integral) and -count <= int(index) < count:
+            return int(index) % count
         if fidelity not in self.fidelities:
             raise unknown("fidelity", fidelity, self.fidelities)
         return self.fidelities.index(str(fidelity))

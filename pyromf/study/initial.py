@@ -65,9 +65,11 @@ def default_sizes(problem: Problem, budget: float | None) -> list[int]:
 
 def admitted(domain: Domain, count: int, rng: np.random.Generator) -> list[Point]:
     """Up to `count` points that fill a domain, and at least one."""
-    points = domain.points
-    for tries in _TRIES if points is None else ():
-        if len(points := domain.spread(max(tries, count), rng)[:count]) == count:
+    points, polytope = domain.points or [], domain.polytope()
+    possible = polytope is None or polytope.solved(np.zeros(len(polytope.names))) is not None
+    for tries in _TRIES if domain.points is None and possible else ():
+        before, points = len(points), domain.spread(max(tries, count), rng)[:count]
+        if len(points) == count or (polytope and 0 < before == len(points)):  # that is all of them
             break
     if not points:
         held = f" with {dict(domain.fixed)} active" if domain.fixed else ""

@@ -128,7 +128,7 @@ def differences(old: Record, new: Record) -> list[str]:
     for key in before | after:
         was, now = before.get(key), after.get(key)
         if was is None or now is None:
-            detail = f" ({now})" if now else ""
+            detail = "" if not now else f" {now}" if now[0] in "([" else f" ({now})"
             found.append(f"{'removed' if now is None else 'added'} {key}{detail}")
         elif was != now:
             found.append(f"{key} from {was} to {now}")
