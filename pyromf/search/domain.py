@@ -187,7 +187,7 @@ class Domain:
         rows = np.asarray(x)
         good = self._boxed(rows)
         if self.admits is not None or self.fixed:
-            good[good] = [self.allows(self.space.decode(row)) for row in rows[good]]
+            good[good] = [self.allows(self._decode(row)) for row in rows[good]]
         return like(x, good)
 
     def to_unit(self, x: Array) -> Array:

@@ -17,9 +17,12 @@ _FIGURES = "mean", "std", "lower", "upper"
 
 
 def table(
-    posterior: "Posterior", points: Sequence[Point], fidelity: str | None, index: Any
+    posterior: "Posterior", points: Sequence[Point], fidelity: str | None, given: Any
 ) -> "pd.DataFrame":
-    """The points, and each output's figures. Those that the fidelity has never given are NaN."""
+    """The points, and each output's figures. Those that the fidelity has never given are NaN.
+
+    If the points were `given` as a table, it keeps its index and types.
+    """
     import pandas as pd
     import torch
 
@@ -33,7 +36,7 @@ def table(
         figures = np.stack([found.mean, found.std, *found.interval(0.95)], -1)
         figures = figures.reshape(len(x), len(data.outputs), -1)
     figures[:, ~is_learned(data, level)] = np.nan
-    frame = pd.DataFrame(points, index=index)
+    frame = given.copy() if isinstance(given, pd.DataFrame) else pd.DataFrame(points)
     for k, output in enumerate(data.outputs):
         frame[[f"{output}_{figure}" for figure in _FIGURES]] = figures[:, k]
     return frame

@@ -289,8 +289,7 @@ class Study(Ledger):
         news = [trial for trial in self.engine.trials() if trial.state == "complete"], self.problem
         if self._predictor is None or self._predictor[0] != news:
             self._predictor = news, self.fit()
-        index = points.index if hasattr(points, "columns") else None
-        return predictions.table(self._predictor[1], given, fidelity, index)
+        return predictions.table(self._predictor[1], given, fidelity, points)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A row for each trial: inputs, outputs, state, cost, and the cost `spent` up to it.

@@ -34,7 +34,7 @@ def test_a_mistyped_result_is_corrected_with_the_old_value_on_record(study, tmp_
     (change,) = watcher.changes
     assert (watcher.best().id, change.old["outputs"]["drag"]) == (1, 0.0015)
     assert watcher.to_dataframe().note[0] == "corrected: drag from 0.0015 to 0.015"
-    with pytest.raises(mf.InputError, match="already been told.*correct"):
+    with pytest.raises(mf.InputError, match=r"already been told.*correct"):
         study.tell(0, {"drag": 0.015, "stress": 0.5})
 
 

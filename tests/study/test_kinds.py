@@ -60,7 +60,10 @@ def test_a_model_sees_order_and_no_fixed_input():
         (lambda: Space(WING, {"ribs": "wing == 'ribed'"}), "Did you mean 'ribbed'"),
         (lambda: Space(WING, {"ribs": "ribs > 2"}), "circle: ribs -> ribs"),
         (lambda: Space(WING, {"ribs": lambda x: True}), "texts by name"),
-        (lambda: Space(KINDS).check(dict(gauge=2, mesh="fine", ribs=3, gap=0)), "steps of 2"),
+        (
+            lambda: Space(KINDS).check({"gauge": 2, "mesh": "fine", "ribs": 3, "gap": 0}),
+            "steps of 2",
+        ),
     ],
 )
 def test_bad_inputs_are_refused(build, message):

@@ -79,9 +79,9 @@ def test_nine_fractions_get_a_spread_out_design(text):
     ],
 )
 def test_every_whole_solution_is_found_and_no_other(text, met):
-    trials = study_of(problem_of(dict.fromkeys("abc", mf.Integer(0, 14)), text)).ask(20)
+    found = spread(problem_of(dict.fromkeys("abc", mf.Integer(0, 14)), text), 512)
     expected = [x for x in itertools.product(range(15), repeat=3) if met(*x)]
-    assert sorted(tuple(trial.x.values()) for trial in trials) == expected
+    assert sorted(map(tuple, found)) == expected
 
 
 def test_every_kind_of_number_takes_part():
