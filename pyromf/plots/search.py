@@ -27,8 +27,9 @@ def progress(study: Study, *, ax: Axes | None = None) -> Axes:
         raise InputError("With several objectives, use plots.hypervolume or plots.front.")
     ((name, direction),) = problem.objectives.items()
     ax, table = axes(ax), study.to_dataframe()
+    table = table[table["state"] != "discarded"]
     failed, target = table["state"] == "failed", table["fidelity"] == problem.target
-    good = table[target & table["feasible"]]
+    good = table[target & table["feasible"] & table[problem.outputs].notna().all(axis=1)]
     bad = table[target & ~table["feasible"] & (table["state"] == "complete")]
     if len(good):
         best = (good[name].cummin() if direction == "min" else good[name].cummax()).to_numpy()
@@ -36,7 +37,8 @@ def progress(study: Study, *, ax: Axes | None = None) -> Axes:
         label = "costly runs" if len(problem.fidelities) > 1 else "runs"
         ax.plot(good["spent"], good[name], "o", color="C0", label=label)
     if len(bad):
-        ax.plot(bad["spent"], bad[name], "o", color="grey", mfc="none", label="infeasible")
+        label = "infeasible or outside" if study.changes else "infeasible"
+        ax.plot(bad["spent"], bad[name], "o", color="grey", mfc="none", label=label)
     ticks = [(~target & ~failed, "|", "C1", "cheaper runs"), (failed, "x", "C3", "failed")]
     for rows, marker, color, label in ticks:
         if rows.any():
