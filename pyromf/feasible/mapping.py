@@ -15,7 +15,7 @@ from pyromf.models.gp import GP
 from pyromf.models.lgmf.model import LGMF
 from pyromf.runners.job import on_array
 from pyromf.search.boundary import Boundary
-from pyromf.search.surrogate import check_model
+from pyromf.search.training import check_model
 from pyromf.study import initial as start
 from pyromf.study.costs import check_budget
 from pyromf.study.engine import history_of

@@ -14,7 +14,8 @@ from pyromf.search.feasibility import expected_usefulness
 from pyromf.search.history import History
 from pyromf.search.step import explore, search_from
 from pyromf.search.strategy import EXHAUSTED, Proposal, Stop
-from pyromf.search.surrogate import ModelSurrogate, training_data
+from pyromf.search.surrogate import ModelSurrogate
+from pyromf.search.training import training_data
 
 _COLD_GROWTH = 1.5  # a run on the boundary changes a fit little, so most fits start warm
 
@@ -38,10 +39,10 @@ class Boundary:
             if own[-1] not in levels:
                 return Stop("The budget cannot pay for a costly run of every simulator.")
             part, usable = history.only(own), [k - own.start for k in levels if k in own]
-            if (search := search_from(surrogate, log_pof, part, usable, rng)) is None:
+            if part.unlearned:
                 first = explore(surrogate, part, usable, rng)
                 return first if isinstance(first, Stop) else Proposal(first.x, own[first.level])
-            searches.append(search)
+            searches.append(search_from(surrogate, log_pof, part, usable, rng))
         with torch.enable_grad():
             if (found := expected_usefulness(searches)) is None:
                 return EXHAUSTED
@@ -53,7 +54,10 @@ class Boundary:
 
     def fits(self, history: History, **options: Any) -> list[Posterior]:
         """The fit of each simulator's constraints."""
-        return [s.model.fit(training_data(history.only(own)), **options) for own, s in self._parts]
+        return [
+            s.model.fit(training_data(history.only(own), s.model), **options)
+            for own, s in self._parts
+        ]
 
     def fit(self, history: History, **options: Any) -> Posterior:
         if len(self._parts) > 1:

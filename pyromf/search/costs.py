@@ -49,7 +49,7 @@ def best_run(search: Search, log_factor: Callable[[Tensor], Tensor]) -> tuple[Te
     if (peak := search.maximise(search.score)) is None:
         return None
     with torch.no_grad():
-        x = search._candidates[search.criterion(search._screened).argsort(descending=True)]
+        x = search.screened_points[search.criterion(search._screened).argsort(descending=True)]
         x = x[search.visited.safe(x) & search.visited.new(x, search.target)]
         x = torch.cat([peak[None], x[:_RIVALS]])
         scores = search.score(x)[:, None] + log_factor(x)
@@ -74,6 +74,7 @@ def step_or_stop(search: Search) -> tuple[Tensor, int] | None:
         return None
     x = torch.cat([step[None], *visited.worked[:-1]])
     usable = visited.safe(x) & ~visited.among(x, torch.cat([visited.tried[-1], *visited.failed]))
+    usable &= visited.domain.admitted(x)
     usable[0] = True
     x = x[usable]
     reached = torch.full((len(x),), -1)
@@ -100,6 +101,8 @@ def every_fidelity(search: Search) -> tuple[Tensor, int] | None:
     """
     visited = search.visited
     begun = visited.tried[-1][~visited.among(visited.tried[-1], visited.failed[-1])]
+    if visited.domain.fixed:
+        begun = begun[visited.domain.admitted(begun)]
     for level in search.levels[:-1]:
         if len(missing := begun[~visited.among(begun, visited.tried[level])]):
             return missing[0], level

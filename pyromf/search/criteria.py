@@ -18,6 +18,7 @@ from pyromf.posterior.mixture import Mixture, log_mean_exp
 from pyromf.search.predictive import Criterion, Predictive
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_TRUST = 0.3  # the share of the objective's std that `trusting_ei` keeps
 _STEEPNESS = 50  # of the penalty: 2% past the allowed violation costs about 1, yet it is smooth
 
 
@@ -49,8 +50,23 @@ def log_shortfall(mixture: Mixture, limit: Tensor | float) -> Tensor:
     return log_excess((limit - mixture.means) / stds) + stds.log()
 
 
+def log_feasible(p: Predictive) -> Tensor:
+    """(components, n): the log probability that a run succeeds and meets every constraint."""
+    z = (-p.constraints.means / p.constraints.stds).clamp(min=-1e6)
+    each = torch.special.log_ndtr(z)
+    total = each.sum(-1)
+    for pair in p.bands if z.shape[-1] else ():
+        # Both sides hold with the chance of the tighter one, less that of missing the other.
+        tight, loose = z[..., list(pair)].aminmax(dim=-1)
+        gap = torch.special.log_ndtr(-loose) - torch.special.log_ndtr(tight)
+        total = (
+            total + torch.log(-torch.expm1(gap.clamp(max=-1e-12))) - torch.special.log_ndtr(loose)
+        )
+    return total if p.log_success is None else total + p.log_success
+
+
 def log_pof(p: Predictive) -> Tensor:
-    """The log probability of feasibility.
+    """The log probability that a run is feasible, and does not fail.
 
     Args:
         p: The predictive at n points.
@@ -58,13 +74,13 @@ def log_pof(p: Predictive) -> Tensor:
     Returns:
         (n,) scores. Higher is better.
     """
-    return log_mean_exp(log_below(p.constraints, 0.0))
+    return log_mean_exp(log_feasible(p))
 
 
 def if_feasible(p: Predictive, log_gain: Tensor) -> Tensor:
     """The log of the mean gain, from each component's: an infeasible run gains nothing."""
-    if p.constraints.means.shape[-1]:
-        log_gain = log_gain + log_below(p.constraints, 0.0)
+    if p.constraints.means.shape[-1] or p.log_success is not None:
+        log_gain = log_gain + log_feasible(p)
     return log_mean_exp(log_gain)
 
 
@@ -80,9 +96,15 @@ def log_ei(p: Predictive) -> Tensor:
     Raises:
         InputError: If the problem has several objectives.
     """
-    if p.best is None:
+    if (best := p.best) is None:
         return log_pof(p)
-    return if_feasible(p, log_shortfall(p.objectives, p.best)[..., 0])
+    return if_feasible(p, log_shortfall(p.objectives, best)[..., 0])
+
+
+def trusting_ei(p: Predictive) -> Tensor:
+    """`log_ei` with a narrower predictive, for a run whose lesson no later run could use."""
+    narrow = replace(p.objectives, covariances=p.objectives.covariances * _TRUST**2)
+    return log_ei(replace(p, objectives=narrow))
 
 
 def log_pi(p: Predictive) -> Tensor:

@@ -1,5 +1,6 @@
 """One decision of a search: everything that a criterion and a fidelity rule may use."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,12 +12,13 @@ from torch import Tensor
 from pyromf.posterior.mixture import Mixture
 from pyromf.posterior.posterior import Posterior
 from pyromf.search.domain import Domain
+from pyromf.search.failures import Failures
 from pyromf.search.goal import Goal
 from pyromf.search.optimise import Score, maximise
 from pyromf.search.pareto import infer_reference, undominated
 from pyromf.search.predictive import Criterion, Predictive
 
-_SAME = 1e-5  # points closer than this share of the range are one point
+_SAFE = 0.7  # the least chance of success at which a run is made, while there is such a point
 _FRONT_POINTS = 160  # enough to place the expected front's far corner, at little cost
 _ANCHORS = 4  # runs to screen around, at least, so that one basin does not take every point
 
@@ -29,7 +31,9 @@ class Visited:
     tried: Sequence[Tensor]
     worked: Sequence[Tensor]
     failed: Sequence[Tensor]
-    repeats: bool = False
+    repeats: bool
+    failures: Sequence[Failures]
+    same: float  # points closer than this share of the range are one point
 
     def new(self, x: Tensor, level: int) -> Tensor:
         """Whether a run of `level` at each x would be allowed: it repeats none, unless it may."""
@@ -37,16 +41,15 @@ class Visited:
 
     def among(self, x: Tensor, points: Tensor) -> Tensor:
         """Whether each x is one of `points`."""
-        return (self.domain.distances(x, points) <= _SAME).any(1)
+        return (self.domain.distances(x, points) <= self.same).any(1)
+
+    def log_success(self, x: Tensor) -> Tensor:
+        """The log of the chance that each x is outside every fidelity's region of failures."""
+        return sum((each.log_success(x) for each in self.failures), x.new_zeros(len(x)))
 
     def safe(self, x: Tensor) -> Tensor:
-        """Whether each x is at least twice as near to a success as to any fidelity's failure."""
-        safe = torch.ones(len(x), dtype=torch.bool)
-        for level, failed in enumerate(self.failed):
-            if len(failed) and len(self.worked[level]):
-                success = self.domain.distances(x, torch.cat(list(self.worked[level:]))).amin(1)
-                safe &= 2 * success <= self.domain.distances(x, failed).amin(1)
-        return safe
+        """Whether a run at each x is likely to succeed."""
+        return self.log_success(x) >= math.log(_SAFE)
 
 
 @dataclass(frozen=True)
@@ -102,8 +105,11 @@ class Search:
             What a criterion takes.
         """
         goal = self.goal
-        sign, shift = torch.as_tensor(goal.sign), torch.as_tensor(goal.shift)
-        both = self.mixture(x, [self.target])[goal.output].affine(sign, shift)
+        both = self.mixture(x, [self.target])
+        if goal.output != list(range(both.means.shape[-1])):
+            both = both[goal.output]
+        if (goal.sign != 1).any() or goal.shift.any():
+            both = both.affine(torch.as_tensor(goal.sign), torch.as_tensor(goal.shift))
 
         def draw() -> Tensor:
             generator = torch.Generator().manual_seed(int(self.rng.integers(2**63)))
@@ -112,10 +118,11 @@ class Search:
             )
 
         objectives, constraints = both[: goal.objectives], both[goal.objectives :]
-        scale, reference = self._scale, self._reference
+        success = self.visited.log_success(x) if self.visited.failures else None
         return Predictive(
-            objectives, constraints, self.front, draw, scale, reference, lambda: self._screened
-        )
+            objectives, constraints, self.front, draw, self._scale, self._reference,
+            lambda: self._screened, goal.bands, success,
+        )  # fmt: skip
 
     def score(self, x: Tensor) -> Tensor:
         """The criterion at x.
@@ -143,7 +150,9 @@ class Search:
             return visited.new(x, self.target)
 
         for allowed in (lambda x: new(x) & visited.safe(x), new):
-            if (x := maximise(score, visited.domain, self._candidates, allowed, new)) is not None:
+            if (
+                x := maximise(score, visited.domain, self.screened_points, allowed, new)
+            ) is not None:
                 return x
         return None
 
@@ -176,7 +185,7 @@ class Search:
             return given + behind.clamp(min=0) * scale
         # The front that the model expects may reach well beyond the runs, and must count too.
         values = [self.front]
-        if len(x := self._candidates[:: 1 + len(self._candidates) // _FRONT_POINTS]):
+        if len(x := self.screened_points[:: 1 + len(self.screened_points) // _FRONT_POINTS]):
             with torch.no_grad():
                 y = self.mixture(x, [self.target]).mean
             expected = goal.standard(y)[goal.violation(y) == 0, : goal.objectives]
@@ -186,12 +195,16 @@ class Search:
     @cached_property
     def _screened(self) -> Predictive:
         with torch.no_grad():
-            return self.predictive(self._candidates)
+            return self.predictive(self.screened_points)
 
     @cached_property
-    def _candidates(self) -> Tensor:
-        """Screened points, half of them around the runs where the target looks best."""
-        x = torch.cat(list(self.visited.worked))
+    def screened_points(self) -> Tensor:
+        """(n, columns): the points that are screened, half of them around the best runs."""
+        x, domain = torch.cat(list(self.visited.worked)), self.visited.domain
+        if domain.cut is not None:  # a trust region: its model knows little of the runs outside
+            unit, (low, high) = domain.to_unit(x), torch.as_tensor(domain.cut)
+            inside = ((low <= unit) & (unit <= high)).all(1)
+            x = x[inside] if inside.any() else x
         with torch.no_grad():
             y = self.mixture(x, [self.target]).mean
         violation, objectives = (
@@ -201,7 +214,7 @@ class Search:
         beaten = (objectives[:, None] > objectives).all(-1)[:, violation == 0].sum(1)
         order = np.lexsort((self.rng.random(len(x)), beaten.numpy(), violation.numpy()))
         count = max(_ANCHORS, int(((beaten == 0) & (violation == 0)).sum()))
-        return self.visited.domain.candidates(x[order[:count]], self.rng)
+        return domain.candidates(x[order[:count]], self.rng)
 
 
 Rule = Callable[[Search], tuple[Tensor, int] | None]

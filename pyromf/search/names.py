@@ -8,14 +8,17 @@ import torch
 from torch import Tensor
 
 from pyromf.core.errors import InputError, unknown
+from pyromf.gp.observation import Observation
 from pyromf.models.base import Model
 from pyromf.posterior.mixture import Mixture
 from pyromf.search import costs, criteria, effectiveness, hypervolume, rules
 from pyromf.search.decision import Rule, Search
 from pyromf.search.goal import Goal
+from pyromf.search.history import History
 from pyromf.search.optimum import Optimum
 from pyromf.search.predictive import Criterion, Predictive
-from pyromf.search.surrogate import ModelSurrogate
+from pyromf.search.quick.surrogate import QuickSurrogate
+from pyromf.search.surrogate import ModelSurrogate, Surrogate
 
 T = TypeVar("T")
 
@@ -67,12 +70,25 @@ def strategy_for(
     acquisition: str | Criterion | None,
     rule: str | Rule | None,
     method: Any = None,
+    named: bool = True,
 ) -> Optimum:
-    """The strategy of a study that was given none."""
+    """The strategy of a study that was given none. `named` says whether the user gave the model."""
     criterion = criterion_for(acquisition, goal, model)
-    return Optimum(
-        ModelSurrogate(model, method=method), criterion, rule_for(rule, goal, model, criterion)
-    )
+    chosen = rule_for(rule, goal, model, criterion)
+    # A user's own criterion may hold numbers in their units, and a rule may read the model's draws.
+    inner = criterion.func if isinstance(criterion, partial) else criterion
+    unitless = not callable(acquisition) or inner in (*CRITERIA.values(), *_LOG_GAINS)
+    usual = not callable(rule) or rule in RULES.values()
+    surrogate: Surrogate = QuickSurrogate(unitless)
+    if named or method is not None or not usual:
+        choosing = unitless and usual and not named and not model.capabilities.multi_fidelity
+        observe = partial(_observation, QuickSurrogate()) if choosing else None
+        surrogate = ModelSurrogate(model, method=method, observe=observe)
+    return Optimum(surrogate, criterion, chosen)
+
+
+def _observation(quick: QuickSurrogate, history: History) -> Observation:
+    return Observation([form.transform for form in quick.forms(history)])
 
 
 def criterion_for(choice: str | Criterion | None, goal: Goal, model: Model) -> Criterion:

@@ -1,18 +1,31 @@
-"""The strategy that seeks an optimum: a criterion scores points, and a rule picks the run."""
+"""The strategy that seeks an optimum: a criterion scores points, and a rule picks the run.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+Steps over the whole domain alternate with steps in a trust region. Once the best run's basin is
+spent, most steps go to the next most promising basin.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 
 from pyromf.core.errors import InputError
-from pyromf.search.decision import Rule
+from pyromf.search import criteria, failures, noise, region, stopping
+from pyromf.search.decision import Rule, Search
 from pyromf.search.history import History
 from pyromf.search.predictive import Criterion
 from pyromf.search.step import explore, search_from
 from pyromf.search.strategy import EXHAUSTED, Proposal, Stop
 from pyromf.search.surrogate import Surrogate
+
+_GLOBAL, _LOCAL, _RIVAL = "global", "local", "rival"
+_CYCLE = _GLOBAL, _LOCAL, _LOCAL  # a step for each target run, in turn
+_SPENT_CYCLE = _GLOBAL, _LOCAL, _RIVAL, _RIVAL
+_ENDING = 0.2  # the last share of a budget, which is too little for another basin
+_CROWDED = 1e-3  # of the range: only EI is trusted to know that so short a step is worth a run
+_LAST_RUNS = 2  # these can teach no later run, so they go where the model expects the best
 
 
 @dataclass(frozen=True)
@@ -26,12 +39,102 @@ class Optimum:
     def propose(
         self, history: History, levels: Sequence[int], rng: np.random.Generator
     ) -> Proposal | Stop:
-        if (search := search_from(self.surrogate, self.criterion, history, levels, rng)) is None:
+        history = failures.without_penalties(history)
+        if history.unlearned:
             return explore(self.surrogate, history, levels, rng)
+        estimates = noise.estimates(history)
+        noisy = self.surrogate.noisy or estimates is not None
+        if stop := self._within_tolerance(history, estimates, levels, rng):
+            return stop
+        if not noisy and (twin := noise.replicate(history)) is not None:
+            return Proposal(twin, history.target)
+        criterion = self.criterion
+        if criterion is criteria.log_ei and _is_last(history):
+            criterion = criteria.trusting_ei
+        searching = partial(search_from, self.surrogate, criterion, levels=levels, rng=rng)
+        # Luck would pick a region's centre and shrink it; and a pool is screened whole anyway.
+        step = _GLOBAL if noisy or history.domain.pool is not None else _step(history)
+        found = None
+        if step == _LOCAL:
+            centre = rng.choice(region.leaders(history))
+            found = self._run(searching(region.around(history, centre), centre=history.x[centre]))
+            if found and self.criterion is not criteria.log_ei and _is_crowded(history, found):
+                found = None
+        if found is None:
+            search = searching(history)
+            found = self._rival(history, search, searching) if step == _RIVAL else None
+            found = found or self._run(search)
+        return found or EXHAUSTED
+
+    def _run(self, search: Search) -> Proposal | None:
         with torch.enable_grad():
             choice = self.rule(search)
-        if choice is None:
-            return EXHAUSTED
-        if choice[1] not in search.levels:
+        if choice is not None and choice[1] not in search.levels:
             raise InputError(f"The rule chose fidelity {choice[1]}. Choose among search.levels.")
-        return Proposal(choice[0].numpy(), choice[1])
+        return None if choice is None else Proposal(choice[0].numpy(), choice[1])
+
+    def _rival(
+        self, history: History, search: Search, searching: Callable[..., Search]
+    ) -> Proposal | None:
+        """A step in the best basin that is not spent, if the model sees one."""
+
+        @torch.no_grad()
+        def expected(x: np.ndarray) -> np.ndarray:
+            p = search.predictive(torch.as_tensor(x))
+            feasible = (p.constraints.mean <= 0).all(1)
+            return (p.objectives.mean[:, 0] / p.scale[0]).where(feasible, torch.inf).numpy()
+
+        if (found := region.rival(history, region.ranked(history)[0], expected)) is None:
+            return None
+        centre, part = history.x[found[0]], found[1]
+        if part.eligible.any():
+            return self._run(searching(part, centre=centre))
+        x = torch.as_tensor(centre)[None]  # only a cheap source has been there
+        untried = search.visited.new(x, history.target) & search.visited.safe(x)
+        return Proposal(centre, history.target) if untried & history.domain.admitted(x) else None
+
+    def _within_tolerance(
+        self,
+        history: History,
+        estimates: noise.Estimates | None,
+        levels: Sequence[int],
+        rng: np.random.Generator,
+    ) -> Stop | None:
+        judged = history if estimates is None else replace(history, y=estimates.mean)
+        if history.tolerance is None or not stopping.may_stop(judged, history.tolerance):
+            return None
+        ended = history.state != "pending"  # an imputed run would pass for knowledge
+        search = search_from(self.surrogate, self.criterion, history.select(ended), levels, rng)
+        gain = stopping.gain_left(search, judged.select(ended))
+        if gain is None or gain > history.tolerance:
+            return None
+        return Stop(
+            f"The chance of improving by more than the tolerance of {history.tolerance:g} is "
+            f"under {stopping.CHANCE:.0%}."
+        )
+
+
+def _is_crowded(history: History, found: Proposal) -> bool:
+    unit = history.domain.to_unit
+    gaps = np.abs(unit(history.x[history.level == found.level]) - unit(found.x)).max(1)
+    return bool(gaps.min(initial=1.0) < _CROWDED)
+
+
+def _is_last(history: History) -> bool:
+    return history.remaining < (_LAST_RUNS + 1) * history.costs[-1]
+
+
+def _step(history: History) -> str:
+    """The kind of step that is due. Cheap runs belong to the step of the target run after them."""
+    if not len(leaders := region.leaders(history)):
+        return _GLOBAL
+    count, best, goal = int((history.level == history.target).sum()), leaders[0], history.goal
+    step = _CYCLE[count % len(_CYCLE)]
+    if goal.objectives > 1 or goal.violation(history.y[best]):
+        return step
+    paid = np.asarray(history.costs)[history.level].sum()
+    ending = history.remaining * (1 - _ENDING) <= _ENDING * paid
+    if not ending and region.is_spent(history, best, best):
+        step = _SPENT_CYCLE[count % len(_SPENT_CYCLE)]
+    step = _LOCAL if _is_last(history) else step
+    return _RIVAL if step == _LOCAL and region.is_polished(history, best) else step

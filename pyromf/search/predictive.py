@@ -1,6 +1,6 @@
 """What a criterion is given."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -23,6 +23,8 @@ class Predictive:
         scale: The spread of each objective, then of each constraint, over the runs.
         reference: With several objectives, the far corner of the hypervolume. It is the user's,
             moved back to `front` if no run reaches it; or else it is inferred, once there is a run.
+        bands: The pairs of constraints that limit one output from both sides.
+        log_success: (n,): the log of the chance that the simulator works; None if it always has.
     """
 
     objectives: Mixture
@@ -32,6 +34,8 @@ class Predictive:
     scale: Tensor
     reference: Tensor | None = None
     _screened: Callable[[], "Predictive"] | None = None  # the same at a search's first candidates
+    bands: Sequence[tuple[int, int]] = ()
+    log_success: Tensor | None = None
 
     @property
     def best(self) -> Tensor | None:

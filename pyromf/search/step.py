@@ -6,14 +6,19 @@ import numpy as np
 import torch
 
 from pyromf.posterior.posterior import Posterior
+from pyromf.search import failures
 from pyromf.search.decision import Search, Visited
 from pyromf.search.history import History
 from pyromf.search.predictive import Criterion
 from pyromf.search.strategy import EXHAUSTED, Proposal, Stop
-from pyromf.search.surrogate import Surrogate, by_level
+from pyromf.search.surrogate import Surrogate
 
 # A cheap source can look like the better buy for ever, and only the target can prove it wrong.
 _CHEAP_STREAK, _CHEAP_STREAK_PER_INPUT = 10, 5
+_UNLUCKY = 0.3  # a failure with less chance than this of lying in a failing region may be retried
+# Points closer than this share of the range are one point. On an active limit the objective has a
+# slope, so there a far shorter step still gains.
+_SAME, _SAME_ON_A_LIMIT = 1e-5, 1e-8
 
 
 def search_from(
@@ -22,12 +27,19 @@ def search_from(
     history: History,
     levels: Sequence[int],
     rng: np.random.Generator,
-) -> Search | None:
-    """What a rule decides from. None while no run at the target is complete."""
-    visited = _visited(history, surrogate.noisy)
-    if not len(visited.worked[-1]):
-        return None
-    fitted, front = surrogate.condition(history, int(rng.integers(2**31)))
+    centre: np.ndarray | None = None,
+) -> Search:
+    """What a rule decides from, once the target has given every output.
+
+    Args:
+        centre: (columns,): of the trust region, if the history's domain is one.
+    """
+    visited = _visited(history, surrogate.noisy, centre is not None)
+    doomed = np.zeros(len(history.x), bool)
+    for each in visited.failures:
+        doomed[each.rows] |= each.doomed.numpy() > 0.5
+    told = history.select((history.state != "failed") | doomed)  # bad luck says nothing of a place
+    fitted, front = surrogate.condition(told, int(rng.integers(2**31)), centre)
     usable = (
         [history.target] if _overdue(history) else [k for k in levels if len(visited.worked[k])]
     )
@@ -51,10 +63,24 @@ def explore(
     return EXHAUSTED
 
 
-def _visited(history: History, repeats: bool) -> Visited:
-    pending, worked, failed = (by_level(history, s) for s in ("pending", "complete", "failed"))
-    tried = [torch.cat(each) for each in zip(pending, worked, failed, strict=True)]
-    return Visited(history.domain, tried, worked, failed, repeats)
+def _visited(history: History, repeats: bool, local: bool = False) -> Visited:
+    models, state = failures.learn(history), history.state.copy()
+    for each in models:
+        for row in each.rows[each.doomed.numpy() < _UNLUCKY]:
+            again = (history.x == history.x[row]).all(1) & (history.level == history.level[row])
+            if state[row] == "failed" and again.sum() == 1:
+                state[row] = ""
+
+    def points(*states: str) -> list[torch.Tensor]:
+        chosen = np.isin(state, states)
+        return [torch.as_tensor(history.x[chosen & (history.level == k)]) for k in levels]
+
+    levels, goal = range(history.target + 1), history.goal
+    same = _SAME_ON_A_LIMIT if local and len(goal.output) > goal.objectives else _SAME
+    tried = points("pending", "complete", "failed")
+    return Visited(
+        history.domain, tried, points("complete"), points("failed"), repeats, models, same
+    )
 
 
 def _overdue(history: History) -> bool:

@@ -1,6 +1,6 @@
 """From a history to the posterior that a search decides on: refits, pending and failed runs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from pyromf.core.data import Data
-from pyromf.core.errors import InputError
-from pyromf.inference.settings import SVI, Settings, settings_for
+from pyromf.gp.observation import Observation
+from pyromf.inference.settings import HMC, NUTS, SVI, Settings, settings_for
 from pyromf.models.ar1 import AR1
 from pyromf.models.base import Model
 from pyromf.models.gp import GP
 from pyromf.posterior.fitted import Fitted, fit
 from pyromf.posterior.posterior import Posterior
 from pyromf.search.history import History
+from pyromf.search.training import as_run, training_data
 
 _DRAWS = 32  # enough to rank points, and a criterion's cost grows with them
 _SETTLED_DRAWS, _FEWEST_DRAWS = 12, 4  # once runs have narrowed the posterior, or made draws slow
@@ -24,7 +25,7 @@ _RUNS_TO_SETTLE = 3  # target runs for each hyperparameter, past which fewer dra
 _MANY = 160  # runs past which exact algebra is expensive, and one more hardly moves the parameters
 _REFIT_GROWTH = 1.07  # so past `_MANY`, draws are kept until the runs have grown by this factor
 _COLD_GROWTH = 1.15  # a warm start can be stuck in an old mode, so after this growth it is dropped
-_UNINFORMATIVE = 1e6  # noise, relative to the outputs, that makes a placeholder run say nothing
+_NUTS_DRAWS, _NUTS_WARMUP = 12, 40  # of its one chain, each of whose draws is slow; when cold
 
 
 class Surrogate(Protocol):
@@ -35,12 +36,15 @@ class Surrogate(Protocol):
         """Whether runs are taken as noisy, so that a point may be worth running again."""
         ...
 
-    def condition(self, history: History, seed: int) -> tuple[Fitted, Tensor]:
+    def condition(
+        self, history: History, seed: int, centre: np.ndarray | None = None
+    ) -> tuple[Fitted, Tensor]:
         """The posterior to search on, and the runs to improve on.
 
         Args:
-            history: At least one of its target runs is complete.
+            history: The target has given each of its outputs.
             seed: Of any fit that is made.
+            centre: (columns,): if given, the posterior need only hold near this point.
 
         Returns:
             A posterior with the history's columns, fidelities and outputs, which takes account
@@ -52,19 +56,26 @@ class Surrogate(Protocol):
 
 
 class ModelSurrogate:
-    """The `Surrogate` that fits one model to all the runs.
+    """The `Surrogate` that fits one model to all the runs. A trust region gets the same fit.
 
     Args:
         model: Any model.
         cold_growth: A fit starts afresh when any fidelity's runs have grown by this factor.
         method: An inference method's name or settings. By default, a quick SVI.
+        observe: Chooses the transforms, for a model that has none of its own.
     """
 
-    def __init__(self, model: Model, cold_growth: float = _COLD_GROWTH, method: Any = None) -> None:
-        given = isinstance(method, Settings)
-        self.settings = method if given else settings_for("svi" if method is None else method)
-        self.model, self._cold_growth = model, cold_growth
+    def __init__(
+        self,
+        model: Model,
+        cold_growth: float = _COLD_GROWTH,
+        method: Any = None,
+        observe: Callable[[History], Observation] | None = None,
+    ) -> None:
+        self.settings = settings_for("svi" if method is None else method)
+        self.model, self._cold_growth, self._observe = model, cold_growth, observe
         self._last: Fitted | None = None
+        self._runs = b""
         self._cold_sizes: Sequence[int] = ()
         self._fitted_sizes: Sequence[int] = ()
 
@@ -72,98 +83,105 @@ class ModelSurrogate:
     def noisy(self) -> bool:
         return self.model.capabilities.noisy_search
 
-    def condition(self, history: History, seed: int) -> tuple[Fitted, Tensor]:
-        """Runs are re-interpolated. A pending run is imputed by its mean, and a failed one by
-        something worse than that (Forrester, Sobester and Keane, 2006).
-        """
-        fitted, count = self._fit(history, seed), len(history.outputs)
-        goal, pending = history.goal.through(fitted.limits), by_level(history, "pending")
-
-        def moments(x: Tensor, level: int) -> Tensor:
-            with torch.no_grad():
-                parts = [torch.stack([m.mean, m.std]) for _, m in fitted.chunks(x, [level])]
-            return torch.cat([x.new_zeros(2, 0, count), *parts], 1)
-
+    def condition(
+        self, history: History, seed: int, centre: np.ndarray | None = None
+    ) -> tuple[Fitted, Tensor]:
+        """Runs are re-interpolated (Forrester, Sobester and Keane, 2006), unless they are noisy."""
+        fitted = self._fit(history, seed)
         data = fitted.data if self.noisy else fitted.reinterpolated().data
-        imputed = [moments(x, level)[0] for level, x in enumerate(pending)]
-        for level, failed in enumerate(by_level(history, "failed")):
-            # A source that has never worked says nothing of the target, not even by failing.
-            x = failed if history.rows("complete")[level].any() else failed[:0]
-            mean, std = moments(x, level)
-            data = data.extend(level, pending[level], imputed[level])
-            data = data.extend(level, x, mean + torch.as_tensor(goal.worse) * std)
-        # The incumbent has the model's value, not a lucky draw of noise; but it was seen feasible.
-        smooth = torch.cat([moments(fitted.data.xs[-1], history.target)[0], imputed[-1]])
-        seen = torch.cat([fitted.data.ys[-1].reshape(-1, count), imputed[-1]])
-        front = goal.standard(smooth)[goal.violation(seen) == 0, : goal.objectives]
-        return fitted.given(data), front
+        return imputed(fitted, data, history, np.ones(len(history.x), bool))
 
     def _fit(self, history: History, seed: int) -> Fitted:
-        data, last = training_data(history), self._last
-        if last is not None and last.data.sizes == data.sizes and last.runs.y.equal(data.y):
+        done, last = history.select(history.state == "complete"), self._last
+        runs = b"".join(each.tobytes() for each in (done.x, done.y, done.level))
+        if last is not None and runs == self._runs:
             return last
-        reusable = self.model.capabilities.reusable_draws
+        data, reusable = training_data(history, self.model), self.model.capabilities.reusable_draws
+        if last is not None and last.data.inputs != data.inputs:
+            last = None
         recent = not _grown(data.sizes, self._fitted_sizes, _REFIT_GROWTH)
         if reusable and last and not last.data.latent and len(data.y) > _MANY and recent:
             self._last = last.given(last.data.with_runs(data.xs, data.ys, data.noises))
+            self._runs = runs
             return self._last
-        cold = _grown(data.sizes, self._cold_sizes, self._cold_growth)
-        start = (
-            None if last is None or cold or last.observation.warps else last.inference.warm_start
-        )
+        observation = self._observe(history) if self._observe else None
+        start = None
+        if last and not _grown(data.sizes, self._cold_sizes, self._cold_growth):
+            # A model that chooses its own transform may choose another, with other parameters.
+            alike = observation and _warped(observation) == _warped(last.observation)
+            start = last.inference.warm_start if alike or not last.observation.warps else None
         if start is None:
             self._cold_sizes = data.sizes
-        settings = self.settings
-        if isinstance(settings, SVI) and settings.draws is None:
-            settings = replace(settings, draws=_draws(data) if reusable else _DRAWS)
-        self._last, self._fitted_sizes = fit(self.model, data, settings, seed, start), data.sizes
+        settings = _sized(self.settings, _draws(data) if reusable else _DRAWS, start is None)
+        latent = observation.latent(data) if observation else data
+        fitted = fit(self.model, latent, settings, seed, start)
+        self._last = (
+            replace(fitted, observation=observation, source=data) if observation else fitted
+        )
+        self._runs, self._fitted_sizes = runs, data.sizes
         return self._last
 
 
+@torch.no_grad()
+def imputed(
+    fitted: Fitted, data: Data, history: History, known: np.ndarray
+) -> tuple[Fitted, Tensor]:
+    """What `Surrogate.condition` returns, from a fit to the complete runs.
+
+    A pending or failed run is added to `data` as if it had given the fit's mean. That leaves the
+    mean as it is, and takes away the uncertainty that would draw another run to the same place.
+
+    Args:
+        known: (n,): the runs that the fit speaks for. Other complete runs keep their own values.
+    """
+    smooth = np.full_like(history.y, np.nan)
+    for level, gives in enumerate(history.gives):
+        own, target = known & (history.level == level), level == history.target
+        if not (own & (history.state == "complete")).any():  # not even its failures say anything
+            continue
+        open_ = own & (history.state != "complete")
+        if (rows := own if target else open_).any():
+            x = as_run(fitted.model, torch.as_tensor(history.x[rows]), level)  # type: ignore[arg-type]
+            mean = torch.cat([part.mean for _, part in fitted.chunks(x, [level])])
+            smooth[rows] = mean = mean.where(torch.as_tensor(gives), torch.nan)
+            if open_.any():
+                data = data.extend(level, x[open_[rows]], mean[open_[rows]])
+    # The incumbent has the model's value, not a lucky draw of noise; but it was seen feasible.
+    goal, done = history.goal.through(fitted.limits), history.eligible
+    if (done & ~known).any():
+        smooth[done & ~known] = fitted.limits(history.y[done & ~known])
+    expected = known & history.inside & history.rows("pending")[-1] & (goal.violation(smooth) == 0)
+    feasible = expected | done & (history.goal.violation(history.y) == 0)
+    front = torch.as_tensor(goal.standard(smooth[feasible])[:, : goal.objectives])
+    return fitted if data is fitted.data else fitted.given(data), front
+
+
 def default_model(fidelities: int) -> Model:
-    """The model of a search that names none."""
+    """The model that a study fits, and that it searches with if it is given only a `method`."""
     return (GP if fidelities == 1 else AR1)(kernel="matern52")
 
 
-def check_model(model: Any, history: History) -> None:
-    """Refuse a model that cannot take this problem, before any simulator runs."""
-    if not isinstance(model, Model):
-        raise InputError(f"model is {model!r}. Pass a model such as pyromf.AR1().")
-    low, high = torch.as_tensor(history.domain.space.bounds.T)
-    x = torch.stack([low, (low + high) / 2, high])
-    y = torch.arange(3.0)[:, None].expand(-1, len(history.outputs))
-    model.prepare_for(_named(history, [x] * len(history.fidelities), [y] * len(history.fidelities)))
+def denoised(model: Model, history: History, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """(n, outputs): the model's mean and std at complete target runs. Others keep their own."""
+    posterior = Posterior(fit(model, training_data(history, model), SVI(draws=_DRAWS), seed))
+    mean, std, rows = history.y.copy(), np.zeros_like(history.y), history.rows("complete")[-1]
+    prediction, shape = posterior.predict(history.x[rows]), mean[rows].shape
+    mean[rows], std[rows] = prediction.mean.reshape(shape), prediction.std.reshape(shape)
+    return mean, std
 
 
-def by_level(history: History, state: str) -> list[Tensor]:
-    """For each fidelity, the points (runs, columns) of its runs in this state."""
-    return [torch.as_tensor(history.x[rows]) for rows in history.rows(state)]
+def _warped(observation: Observation) -> list[bool]:
+    return [each is not None for each in observation.transforms]
 
 
-def training_data(history: History) -> Data:
-    """The complete runs. A cheap fidelity that has none gets runs too noisy to matter."""
-    xs = by_level(history, "complete")
-    ys = [torch.as_tensor(history.y[rows]) for rows in history.rows("complete")]
-    if not len(ys[-1]):
-        raise InputError(f"No run at {history.fidelities[-1]!r} is complete yet. Run one first.")
-    huge = _UNINFORMATIVE * ys[-1].abs().amax(0, keepdim=True) + 1e-100
-    noise = [None if len(y) else huge for y in ys]
-    xs, ys = ([part if len(part) else parts[-1] for part in parts] for parts in (xs, ys))
-    return _named(history, xs, ys, noise)
-
-
-def denoised(model: Model, history: History, seed: int) -> np.ndarray:
-    """(runs, outputs): the model's mean at each complete target run."""
-    posterior = Posterior(fit(model, training_data(history), SVI(draws=_DRAWS), seed))
-    return posterior.predict(posterior.data.xs[-1]).mean.reshape(-1, len(history.outputs))
-
-
-def _named(history: History, xs: list[Tensor], ys: list[Tensor], noise: Any = None) -> Data:
-    space, names = (
-        history.domain.space,
-        {"outputs": history.outputs, "fidelities": history.fidelities},
-    )
-    return Data(xs, ys, noise=noise, inputs=space.columns, bounds=space.bounds, **names)
+def _sized(settings: Settings, draws: int, cold: bool) -> Settings:
+    """The settings, with the small sizes that suit a search where the user gave none."""
+    sizes: dict[str, int] = {"draws": draws} if isinstance(settings, SVI) else {}
+    if isinstance(settings, HMC):  # its chains share each call, and their number must not change
+        sizes = {"chains": _DRAWS // 2, "draws": 2}
+    elif isinstance(settings, NUTS):
+        sizes = {"chains": 1, "draws": _NUTS_DRAWS} | ({"warmup": _NUTS_WARMUP} if cold else {})
+    return replace(settings, **{k: v for k, v in sizes.items() if getattr(settings, k) is None})
 
 
 def _draws(data: Data) -> int:

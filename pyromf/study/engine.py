@@ -17,7 +17,7 @@ from pyromf.search.domain import Domain
 from pyromf.search.goal import Goal
 from pyromf.search.history import History
 from pyromf.search.strategy import Reporter, Stop, Strategy
-from pyromf.study import costs, initial, results, revision
+from pyromf.study import costs, initial, judging, results, revision
 from pyromf.study.books import Books
 from pyromf.study.problem import Problem
 from pyromf.study.trial import Change, Trial, total
@@ -116,9 +116,8 @@ class Plan:
         if given.strategy is None:
             from pyromf.search.names import strategy_for
 
-            return strategy_for(
-                self.goal, self.model, given.acquisition, given.fidelity_rule, given.method
-            )
+            options = given.acquisition, given.fidelity_rule, given.method
+            return strategy_for(self.goal, self.model, *options, named=given.model is not None)
         if not isinstance(given.strategy, Strategy) or given.acquisition or given.fidelity_rule:
             raise InputError(
                 "A strategy has a method propose(history, levels, rng), and takes the place of "
@@ -269,22 +268,17 @@ class Engine(Books):
             plan.design = initial.design(plan.problem, sizes, seed)
         return initial.next_run(plan.problem, plan.design, trials)
 
+    def estimated(self, trials: Sequence[Trial]) -> judging.Estimated:
+        """What a model makes of the target runs, if they are noisy."""
+        if not self.problem.objectives:
+            raise InputError("A feasible region has no objective. See the region's probability(x).")
+        runs, model = taught(self.problem, self._teaching(trials))[1], self._choices.model
+        return judging.estimated(self.history(trials), runs, model and self.model, self.seed)
+
     def judged(self) -> list[Trial]:
         """The trials to rank. A noisy search's target runs take the model's mean as outputs."""
-        trials, problem, model = self.trials(), self.problem, self._choices.model
-        if not problem.objectives:
-            raise InputError("A feasible region has no objective. See the region's probability(x).")
-        if model is None or not self.model.capabilities.noisy_search:
-            return trials
-        if not (history := self.history(trials)).unlearned:
-            from pyromf.search.surrogate import denoised
-
-            _, runs = taught(problem, trials)
-            runs = [t for t in runs if t.fidelity == problem.target and t.state == "complete"]
-            for run, mean in zip(runs, denoised(model, history, self.seed).tolist(), strict=True):
-                pairs = zip(problem.outputs, mean, strict=True)
-                trials[run.id] = replace(run, outputs={k: v for k, v in pairs if k in run.outputs})
-        return trials
+        trials = self.trials()
+        return judging.judged(trials, self.estimated(trials))
 
     def standing(self) -> str:
         """The progress so far, in a few words."""

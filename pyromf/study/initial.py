@@ -14,6 +14,7 @@ from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial, total
 
 _MOST_RUNS = 20  # past this, the model's own choices teach more than a plan does
+_SHARE, _FEWEST = 0.3, 3  # a short search gives its plan this share of the budget, or these runs
 _TARGET_RUNS = 4  # with fewer, a cheap source that misleads can pass for an exact one
 _CHEAP_PER_INPUT = 10  # the usual rule for a design that fits a GP (Loeppky and others, 2009)
 _AFTER_REVISION = 2  # runs inside the problem, and of each output, that a model needs to start from
@@ -47,15 +48,15 @@ def cost_of(problem: Problem, sizes: Sequence[int]) -> float:
 
 
 def default_sizes(problem: Problem, budget: float | None) -> list[int]:
-    """Enough runs to see each input's effect, cut down to two thirds of the budget if need be.
+    """Enough runs to see each input's effect, cut down to suit the budget.
 
-    Where there are cheap sources they do that, and the target gets only a few runs.
+    Where there are cheap sources they do that, and the target gets only a few runs. The design may
+    then take two thirds of the budget, since its cheap runs are most of what a search learns from.
     """
-    runs = (
-        min(2 * len(problem.inputs) + 2, _MOST_RUNS)
-        if len(problem.fidelities) == 1
-        else _TARGET_RUNS
-    )
+    runs, (*cheap, costly) = _TARGET_RUNS, problem.fidelities.values()
+    if not cheap:
+        affordable = _MOST_RUNS if budget is None else max(_FEWEST, int(_SHARE * budget / costly))
+        runs = min(2 * len(problem.inputs) + 2, _MOST_RUNS, affordable)
     sizes = _with_cheap(problem, runs)
     while budget is not None and runs > 2 and cost_of(problem, sizes) > 2 * budget / 3:
         runs -= 1

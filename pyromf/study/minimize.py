@@ -10,9 +10,10 @@ import numpy as np
 from pyromf.core.errors import InputError, whole
 from pyromf.core.space import numbered
 from pyromf.runners.job import on_array
-from pyromf.study import results
+from pyromf.study import judging, results
 from pyromf.study.problem import Problem
 from pyromf.study.study import Study
+from pyromf.study.trial import Trial
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,10 +29,13 @@ class Result:
         x, fun: The best feasible run at the target fidelity. If there is none, they are NaN,
             `success` is false, and `message` says why. With several objectives, they are the
             Pareto set and front, with a row for each run on it, and none if none is feasible.
+            If the runs are noisy, a model chooses them, and `fun` is its estimate.
         cost: What was spent, the initial design included.
         success, message: Whether a feasible run was found, and how the search ended.
         history: A row for each run.
         study: The study, to plot, fit or run further.
+        interval: If the runs are noisy, the low and the high end of a 95% interval for `fun`.
+        dropped: For each source that was of no use, by its name, a sentence that says why.
     """
 
     x: np.ndarray
@@ -41,6 +45,8 @@ class Result:
     message: str
     history: "pd.DataFrame" = field(repr=False)
     study: Study = field(repr=False)
+    interval: tuple[Any, Any] | None = None
+    dropped: dict[str, str] = field(default_factory=dict)
 
 
 def minimize(
@@ -58,7 +64,7 @@ def minimize(
     timeout: float | None = None,
     progress: bool = True,
     tolerance: float | None = None,
-    callback: Any = None,
+    callback: Callable[[Study, Trial], Any] | None = None,
     **settings: Any,
 ) -> Result:
     """Minimise the last of `functions`, with the others as its cheaper versions.
@@ -78,8 +84,8 @@ def minimize(
             initial, reference_point, storage, seed.
 
     Returns:
-        The best feasible run as `.x` and `.fun`, with `.cost`, `.success`, `.message`, `.history`
-        and `.study`.
+        The best feasible run as `.x` and `.fun`, with `.cost`, `.success`, `.message`, `.history`,
+        `.study`, `.interval` and `.dropped`.
 
     Raises:
         InputError: If an argument is not valid, the budget cannot pay for the initial design, or a
@@ -126,10 +132,31 @@ def minimize(
         tolerance=tolerance,
         callback=callback,
     )
-    front = study.pareto()
+    chooses = not {"model", "strategy", "method"} & {
+        k for k, v in settings.items() if v is not None
+    }
+    return _result(study, chooses and len(functions) > 1)
+
+
+def _result(study: Study, may_drop: bool) -> Result:
+    problem, trials, count = study.problem, study.trials, len(study.problem.objectives)
+    estimates = study.engine.estimated(trials)
+    front = results.pareto(problem, judging.judged(trials, estimates))
     x: Any = np.array([list(t.x.values()) for t in front], float).reshape(-1, len(problem.inputs))
     fun: Any = problem.values(front)[:, :count]
     if count == 1:
         x, fun = (x[0], float(fun[0, 0])) if front else (np.full(x.shape[1], np.nan), np.nan)
-    message = repr(study) if front else results.none_feasible(problem, study.trials)
-    return Result(x, fun, study.cost, bool(front), message, study.to_dataframe(), study)
+    notes, interval, dropped = [study.stopped], None, {}
+    if front and estimates:
+        each = np.array([[estimates[t.id][name] for name in problem.objectives] for t in front])
+        _, low, high = each[0, 0].tolist() if count == 1 else each.transpose(2, 0, 1)
+        interval = low, high
+        notes.append("The runs are noisy, so fun is the model's estimate.")
+    if may_drop:
+        from pyromf.search import findings
+
+        dropped = findings.dropped(study.engine.history())
+    head = f"{study!r}." if front else results.none_feasible(problem, trials)
+    message = " ".join(filter(None, [head, *notes, *dropped.values()]))
+    table = study.to_dataframe()
+    return Result(x, fun, study.cost, bool(front), message, table, study, interval, dropped)

@@ -1,0 +1,146 @@
+"""The `Surrogate` of a search that names no model."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyromf.core.data import Data
+from pyromf.gp.observation import Observation
+from pyromf.inference.result import Inference
+from pyromf.inference.settings import MAP
+from pyromf.posterior.fitted import Fitted
+from pyromf.search import region
+from pyromf.search.history import History
+from pyromf.search.quick import process
+from pyromf.search.quick.evidence import Design
+from pyromf.search.quick.forms import Chooser, Form, Memory
+from pyromf.search.quick.prediction import Quick
+from pyromf.search.surrogate import imputed
+
+_MOST_RUNS = 200  # of a fidelity in one fit: half near the best, and half spread over the rest
+_NEARBY = 2.0  # target runs in a local fit, for each weight of a quadratic; sources get twice that
+_WIDTH = 2.5  # of a local fit's box, in root mean square distances of its runs from the centre
+_DRAWS = 6  # about the mode, while the target has few runs
+_RUNS_TO_SETTLE = 3  # target runs for each input, and two more, past which the mode alone serves
+
+
+class QuickSurrogate:
+    """Fits `process` to all the runs, or to those near a point.
+
+    Args:
+        transforming: Whether to try transforms. If not, the posterior is in the user's units.
+    """
+
+    noisy = False
+
+    def __init__(self, transforming: bool = True) -> None:
+        self._transforming = transforming
+        self._memory: dict[Hashable, dict[Hashable, Memory]] = defaultdict(dict)
+        self._last: dict[bool, tuple[Hashable, list[Form]]] = {}
+
+    def condition(
+        self, history: History, seed: int, centre: np.ndarray | None = None
+    ) -> tuple[Fitted, Tensor]:
+        rows, origin, width = _frame(history, centre)
+        forms, rng = self._forms(history, rows, origin, width, centre), np.random.default_rng(seed)
+        few = (history.level[rows] == history.target).sum() < _RUNS_TO_SETTLE * (len(origin) + 2)
+        each = [_sites(form, history, _DRAWS if few else 0, rng) for form in forms]
+        theta = {k: torch.as_tensor(np.stack([one[k] for one in each], 1)) for k in each[0]}
+        model = Quick(origin=torch.as_tensor(origin), width=torch.as_tensor(width))
+        observation = Observation([form.transform for form in forms])
+        inference = Inference(theta, len(theta["noise"]))
+        fitted = Fitted(model, _latent(history, rows, forms), inference, MAP(), 0.0, observation)
+        # A local fit knows nothing of a pending run that is beyond its own.
+        reach = (((history.x - origin) / width) ** 2).sum(1)
+        known = (history.state != "complete") & (centre is None or reach <= reach[rows].max())
+        known[rows] = True
+        return imputed(fitted, fitted.data, history, known)
+
+    def forms(self, history: History, centre: np.ndarray | None = None) -> list[Form]:
+        """The form that wins for each output, over all the runs or near `centre`."""
+        return self._forms(history, *_frame(history, centre), centre)
+
+    def _forms(
+        self,
+        history: History,
+        rows: np.ndarray,
+        origin: np.ndarray,
+        width: np.ndarray,
+        centre: np.ndarray | None,
+    ) -> list[Form]:
+        u, goal, local = (history.x - origin) / width, history.goal, centre is not None
+        parts = rows, u[rows], history.y[rows], history.inside[rows], goal.sign, goal.shift
+        key = tuple(each.tobytes() for each in parts)
+        if local not in self._last or self._last[local][0] != key:  # a batch shares its fits
+            designs: dict[bytes, Design] = {}
+            forms = []
+            for output in range(len(history.outputs)):
+                memory = self._memory[local, history.inside.all(), output, len(origin)]
+                chooser = Chooser(history, output, u, self._transforming, memory, designs)
+                forms.append(chooser.choose(rows))
+            self._last[local] = key, forms
+        return self._last[local][1]
+
+
+def _frame(
+    history: History, centre: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The runs to fit, by rising fidelity, and the origin and width that scale their inputs."""
+    space = history.domain.space
+    span, columns = np.ptp(space.bounds, axis=1), len(space.columns)
+    order = region.ranked(history)
+    near = history.x[order[0] if len(order) else 0] if centre is None else centre
+    distance = np.sqrt((((history.x - near) / span) ** 2).mean(1))
+    chosen: list[np.ndarray] = []
+    for level, complete in enumerate(history.rows("complete")):
+        runs = np.flatnonzero(complete)
+        runs = runs[distance[runs].argsort(kind="stable")]
+        weights = (columns + 1) * (columns + 2) / 2 * (1 if level == history.target else 2)
+        most = _MOST_RUNS if centre is None else min(_MOST_RUNS, int(_NEARBY * weights) + 2)
+        kept = np.arange(len(runs)) < (most if centre is not None else most // 2)
+        if centre is None and not kept.all():
+            kept[np.linspace(most // 2, len(runs) - 1, most // 2).astype(int)] = True
+        for given in ~np.isnan(history.y[runs].T):  # an output that few runs have keeps some
+            kept[np.flatnonzero(given)[: columns + 2]] = True
+        chosen.append(np.sort(runs[kept]))
+    if centre is None:
+        return np.concatenate(chosen), space.bounds.mean(1), span / 2
+    spread = _WIDTH * np.sqrt((distance[chosen[-1]] ** 2).mean())
+    width = np.where(space.continuous, np.clip(spread, 1e-9, 0.5), 0.5)
+    return np.concatenate(chosen), centre, span * width
+
+
+def _sites(
+    form: Form, history: History, draws: int, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """A form's parameters, with room for every fidelity. One that it leaves out has no weight."""
+    density, levels, count = form.density, np.array(form.levels), len(history.fidelities)
+    p = density.design.layout.split(density.draws(draws, rng) if draws else density.theta[None])
+    own = {"rate": -p.lengthscale, "variance": p.scale, "noise": p.noise}
+    sites = {"mixing": np.zeros((len(p.rho), count, count))}
+    sites["mixing"][:, levels[:, None], levels] = process.mixing(p.rho)
+    for name, log_root in own.items():
+        sites[name] = np.ones((len(log_root), count, *log_root.shape[2:]))
+        sites[name][:, levels] = np.exp(2 * log_root)
+    return sites
+
+
+def _latent(history: History, rows: np.ndarray, forms: Sequence[Form]) -> Data:
+    """The runs as the forms see them, each with the noise that was fitted to it."""
+    y, noise = np.full((2, *history.y.shape), np.nan)
+    for output, form in enumerate(forms):
+        y[form.rows, output] = form.center + form.scale * form.density.z
+        noise[form.rows, output] = form.scale * np.sqrt(sum(form.density.noises))
+    space, count = history.domain.space, len(history.fidelities)
+    parts = [rows[history.level[rows] == level] for level in range(count)]
+    sizes = torch.tensor([[form.center, form.scale] for form in forms], dtype=torch.float64)
+    center, scale = sizes.T[:, None].expand(-1, count, -1).squeeze(-1)
+    xs, ys, noises = ([values[part] for part in parts] for values in (history.x, y, noise))
+    return Data.from_parts(
+        xs=xs, ys=ys, noises=noises, center=center, scale=scale, latent=True, named=True,
+        inputs=tuple(space.columns), outputs=tuple(history.outputs),
+        fidelities=tuple(history.fidelities), bounds=space.bounds,
+    )  # fmt: skip

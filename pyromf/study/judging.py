@@ -1,0 +1,72 @@
+"""What runs are worth where they are noisy: a model's estimates, in place of their luck."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+from pyromf.search import noise
+from pyromf.search.history import History
+from pyromf.study.trial import Trial
+
+if TYPE_CHECKING:
+    from pyromf.models.base import Model
+
+_STDS = 1.96  # on each side of a 95% interval
+
+
+class Estimate(NamedTuple):
+    """The noise-free value of one output at one run.
+
+    Attributes:
+        mean: The model's estimate, from that run, its replicates and its neighbours.
+        low, high: The ends of its 95% interval.
+    """
+
+    mean: float
+    low: float
+    high: float
+
+
+Estimated = dict[int, dict[str, Estimate]]
+"""By trial id, and then by output."""
+
+
+def estimated(
+    history: History, runs: Sequence[Trial], model: "Model | None", seed: int
+) -> Estimated:
+    """The estimates at the complete target runs; none if the runs show no noise.
+
+    Args:
+        runs: The trials of the history's rows.
+        model: The user's, which does the estimating if it is one for noisy simulators.
+    """
+    if history.unlearned:
+        return {}
+    if model is not None and model.capabilities.noisy_search:
+        from pyromf.search.surrogate import denoised
+
+        mean, std = denoised(model, history, seed)
+    elif found := noise.estimates(history):
+        mean, std = found
+    else:
+        return {}
+    ends = zip(
+        mean.tolist(), (mean - _STDS * std).tolist(), (mean + _STDS * std).tolist(), strict=True
+    )
+    return {
+        run.id: {
+            k: Estimate(*v) for k, *v in zip(history.outputs, *row, strict=True) if k in run.outputs
+        }
+        for run, row, done in zip(runs, ends, history.rows("complete")[-1], strict=True)
+        if done
+    }
+
+
+def judged(trials: Sequence[Trial], estimates: Estimated) -> list[Trial]:
+    """The trials, with the estimates as the outputs of those that have them."""
+    return [
+        replace(trial, outputs={name: each.mean for name, each in estimates[trial.id].items()})
+        if trial.id in estimates
+        else trial
+        for trial in trials
+    ]
