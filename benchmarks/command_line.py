@@ -1,4 +1,7 @@
-"""The command's start-up time, its refusals under a memory cap, and untidy tables. Needs POSIX."""
+"""The command's start-up and report times, refusals under a memory cap, and untidy tables.
+
+It needs POSIX.
+"""
 
 import contextlib
 import io
@@ -13,8 +16,9 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from benchmarks.common import print_table
+from benchmarks.common import print_table, timed
 from pyromf.cli import main
 from pyromf.core import limits
 
@@ -36,11 +40,45 @@ def spawn(arguments: list[str], capped: bool = False) -> tuple[float, subprocess
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, done
 
 
-def start_up() -> list[float]:
-    commands = [*PYROMF, "--help"], [sys.executable, "-c", "import torch"]
-    rounds = [[spawn(command)[0] for command in commands] for _ in range(5)]
-    ours, torch = map(statistics.median, zip(*rounds, strict=True))
-    return [ours, torch, ours / torch]
+def stored_study(trials: int) -> str:
+    """The example's wing, with a tenth of its runs at the fine mesh."""
+    main(["init", folder := f"wing-{trials}"])
+    sweep, twist = np.random.default_rng(0).uniform([0, -4], [30, 4], (trials, 2)).T
+    fine = np.arange(trials) % 10 == 0
+    lift = (0.52 + 0.04 * twist) * np.cos(np.radians(sweep))
+    drag = 0.008 + 0.03 * lift**2 + 0.01 * np.exp(-sweep / 8) + 0.0003 * (twist + 1) ** 2
+    runs = {"sweep": sweep, "twist": twist, "fidelity": np.where(fine, "fine", "coarse")}
+    runs["lift"] = np.where(fine, lift, 1.04 * lift)
+    runs["drag"] = np.where(fine, drag, 0.85 * drag + 0.00004 * sweep)
+    pd.DataFrame(runs).to_csv("past.csv", index=False)
+    path = f"{folder}/study.toml"
+    assert main(["tell", path, "past.csv", "--past"]) == 0
+    return path
+
+
+def start_up(study: str):
+    commands = {
+        "`pyromf --help`": [*PYROMF, "--help"],
+        "`pyromf status`": [*PYROMF, "status", study],
+        "`import torch`": [sys.executable, "-c", "import torch"],
+    }
+    rounds = [[spawn(command)[0] for command in commands.values()] for _ in range(5)]
+    seconds = list(map(statistics.median, zip(*rounds, strict=True)))
+    return [
+        [label, each, each / seconds[-1]] for label, each in zip(commands, seconds, strict=True)
+    ]
+
+
+def reports(studies: dict[int, str]):
+    """In this process, after a first report has paid for the imports."""
+    times = {}
+    for trials in [min(studies), *studies]:
+        status, times[trials] = timed(main, ["report", studies[trials]])
+        assert status == 0
+    sizes = {
+        k: Path(path).with_name("report.html").stat().st_size / 1e6 for k, path in studies.items()
+    }
+    return [[k, each, each / times[min(studies)], sizes[k]] for k, each in times.items()]
 
 
 def refusals():
@@ -84,9 +122,11 @@ def predictions(form: str) -> np.ndarray:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        print_table(["`pyromf --help` (s)", "`import torch` (s)", "Ratio"], [start_up()])
         with contextlib.redirect_stdout(io.StringIO()):
-            rows = list(refusals())
+            studies = {trials: stored_study(trials) for trials in (100, 1000)}
+            pages, rows = reports(studies), list(refusals())
+        print_table(["Command", "CPU seconds", "Ratio"], start_up(studies[100]))
+        print_table(["Trials", "CPU seconds", "Ratio", "Size (MB)"], pages)
         print_table(["Input", "Refused in one line", "CPU seconds"], rows)
         clean, *others = map(predictions, FORMS)
         largest = max(float(np.abs(each - clean).max()) for each in others)

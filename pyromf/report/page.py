@@ -19,6 +19,7 @@ from pyromf.study.study import Study
 from pyromf.study.trial import Trial
 
 _DRAWS = 128  # enough to place a band, and each picture's cost grows with them
+_MANY, _SETTLED_DRAWS = 200, 32  # past so many runs each draw is slow, and the draws differ little
 _FEWEST = 3  # target runs, below which a model has nothing to be checked against
 
 
@@ -80,7 +81,7 @@ def _modelled(
         why = f"This needs {_FEWEST} complete runs at {problem.target}, and the study has {count}."
         return None, {"slight": [], "no_model": why}
     try:
-        post = study.fit(draws=_DRAWS)
+        post = study.fit(draws=_DRAWS if len(study.trials) <= _MANY else _SETTLED_DRAWS)
         pictures, slight = slices.slices(problem, post, design, decisive) if design else ([], [])
         return post, {
             "no_model": None,
