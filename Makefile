@@ -6,7 +6,7 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 
-.PHONY: demo test lint package bench
+.PHONY: demo test lint package bench examples
 
 demo: .venv/wing
 	$(BIN)/python -m pyromf.demo
@@ -22,6 +22,10 @@ lint: .venv/dev
 # Install the last commit from a wheel and from its git URL, and use each. It takes minutes.
 package:
 	PYTHON=$(PYTHON) .ci/package
+
+# Runs the examples on their solvers, which docs/examples.md lists. Reports go to build/examples.
+examples: .venv/dev
+	$(BIN)/python -m benchmarks.examples $(ONLY)
 
 # Rewrites docs/benchmarks/core.md. For some of its tables: make bench ONLY="prediction scale"
 bench: .venv/bench
