@@ -24,10 +24,9 @@ from pyromf.core.variables import (
     restored,
 )
 
-__all__ = ["Choice", "Continuous", "Integer", "Log", "Point", "Space", "is_number"]
+__all__ = ["Choice", "Integer", "Log", "Point", "Space", "is_number"]
 
 Point = dict[str, Any]
-Continuous = Real
 
 
 def distinct(points: Iterable[Point]) -> list[Point]:
@@ -55,6 +54,11 @@ def _variable(name: str, form: Any) -> Variable:
     )
 
 
+def _is_numeric(form: Any) -> bool:
+    """Whether this is a kind of input that a model sees as one number of its own."""
+    return isinstance(form, Real) or (isinstance(form, Choice) and form.scaled)
+
+
 def numbered(bounds: Any) -> dict[str, Any]:
     """Bounds in SciPy's manner, as the inputs x0, x1 and so on."""
     if hasattr(bounds, "lb"):  # SciPy's Bounds
@@ -63,7 +67,7 @@ def numbered(bounds: Any) -> dict[str, Any]:
         raise InputError("bounds must be a list. For inputs by name, use Problem and Study.")
     try:
         rows = bounds.tolist() if hasattr(bounds, "tolist") else bounds
-        ranges = [each if isinstance(each, Real) else tuple(each) for each in rows]
+        ranges = [each if _is_numeric(each) else tuple(each) for each in rows]
     except TypeError:
         raise InputError("bounds needs a (low, high) for each input, such as [(0, 1)].") from None
     return {f"x{i}": each for i, each in enumerate(ranges)}
@@ -176,6 +180,10 @@ class Space:
         pairs = zip(self.variables.items(), shares, strict=True)
         return self.settled({name: variable.at(share) for (name, variable), share in pairs})
 
+    def is_of_kind(self, name: str, value: Any) -> bool:
+        """Whether an input could have this value, were its bounds or its choices wider."""
+        return is_number(value) if _is_numeric(self.variables[name]) else is_value(value)
+
     def read(self, point: Mapping[str, Any]) -> Point:
         """A user's point with plain values, in or out of bounds. It may leave out what is fixed
         or inactive.
@@ -191,9 +199,8 @@ class Space:
         if missing := [name for name in self.variables if name not in given]:
             raise InputError(f"The point lacks the inputs {missing}. Give each a value.")
         for name, each in self.variables.items():
-            value, numeric = given[name], isinstance(each, Real) or each.scaled
-            if not (is_number(value) if numeric else is_value(value)) or each.holds(value):
-                given[name] = each.check(name, value)
+            if not self.is_of_kind(name, given[name]) or each.holds(given[name]):
+                given[name] = each.check(name, given[name])
         return {name: given[name] for name in self.variables}
 
     def check(self, point: Mapping[str, Any]) -> Point:

@@ -1,6 +1,7 @@
 """Pictures of a search over several objectives."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,8 @@ def front(
 
     mark(best, "Pareto front", color="C0", zorder=3)
     mark([t for t in good if t not in best], "dominated", color="grey", ms=4)
-    mark([t for t in runs if t not in good], "infeasible", color="grey", ms=4, mfc="none")
+    label = "infeasible or outside" if study.changes else "infeasible"
+    mark([t for t in runs if t not in good], label, color="grey", ms=4, mfc="none")
     if best:
         found = torch.as_tensor(problem.values(best)[:, pair]) * sign
         steps = found[undominated(found)]
@@ -92,9 +94,10 @@ def _possible_fronts(study: Study, posterior: Posterior, pair: list[int]) -> lis
     problem, goal = study.problem, study.problem.goal
     if list(posterior.data.outputs) != problem.outputs:
         raise InputError(f"posterior must have the outputs {problem.outputs}. Pass study.fit().")
-    anchors = torch.as_tensor(problem.space.encode([trial.x for trial in study.pareto()]))
+    domain = replace(problem.domain, space=posterior.data.space or problem.space)
+    anchors = torch.as_tensor(domain.space.encode([trial.x for trial in study.pareto()]))
     rng = np.random.default_rng(0)
-    x = torch.cat([problem.domain.candidates(anchors, rng) for _ in range(8)]).unique(dim=0)
+    x = torch.cat([domain.candidates(anchors, rng) for _ in range(8)]).unique(dim=0)
     # Joint draws are costly, so keep the points that have the best chance of being on the front.
     prediction = posterior.predict(x)
     mean, std = goal.standard(torch.as_tensor(prediction.mean)), prediction.std[:, goal.output]

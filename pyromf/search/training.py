@@ -68,6 +68,11 @@ def as_run(model: Model | None, x: Tensor, level: int) -> Tensor:
         if callable(mapping := mappings[index]):
             some = rows if len(rows) else np.ones((1, rows.shape[1]))  # to learn the width
             rows = matrix(mapping(some.copy()), f"The result of mappings[{index}]")[: len(rows)]
+        elif isinstance(mapping, dict) and mapping["values"].shape[1] != rows.shape[1]:
+            raise InputError(
+                f"mappings[{index}] is a table, but a search must map points that it has yet to "
+                "choose. Give a function."
+            )
     return x if rows.shape[1] == x.shape[1] else torch.as_tensor(rows)
 
 

@@ -31,7 +31,7 @@ class Books:
     def __init__(self, problem: Problem | None, path: Any, seed: int | None) -> None:
         seed = secrets.randbits(32) if seed is None else whole("seed", seed, 0)
         self.storage = storage = Storage(path)
-        self.lacking: list[str] = []
+        self.lacking = records.stand_ins(problem) if problem else []
         if problem is not None and storage.setting("seed") is None:
             with storage.together():
                 storage.setting("problem", records.describe(problem))
@@ -60,13 +60,19 @@ class Books:
     def _follow(self, problem: Problem) -> None:
         self.problem = problem
 
-    def trials(self) -> list[Trial]:
-        """Every trial, with `problem` brought up to the same moment."""
+    def present(self) -> Problem:
+        """The problem, with any revision that another process has made."""
         with self.storage.together(write=False):
             if (last := self._last_revision()) != self.revised:
                 own = None if self.lacking else self.problem
                 self._follow(self._restored(self.storage.setting("problem"), own))
                 self.revised, self._unsaved = last, False
+            return self.problem
+
+    def trials(self) -> list[Trial]:
+        """Every trial, with `problem` brought up to the same moment."""
+        with self.storage.together(write=False):
+            self.present()
             return self.storage.trials()
 
     @contextmanager
@@ -114,7 +120,8 @@ class Books:
                 storage.set("priced", revision.priced(old, problem, self.priced(), len(trials)))
                 if sizes := storage.setting("initial"):
                     storage.set("initial", revision.sizes(old, problem, sizes))
-        self.revised, self.lacking, self._unsaved = change or self.revised, [], False
+        self.revised, self._unsaved = change or self.revised, False
+        self.lacking = records.stand_ins(problem)
         self._follow(problem)
         return change
 
@@ -165,7 +172,12 @@ class Books:
             raise InputError('x must be a dict by name, such as {"sweep": 21.0}.')
         removed = {name: trial.x[name] for name in trial.x if name not in self.problem.inputs}
         given = {name: each for name, each in dict(x).items() if name not in removed}
-        return self.problem.space.read(self.problem.arguments(trial.x) | given) | removed
+        space = self.problem.space
+        point = space.read(self.problem.arguments(trial.x) | given)
+        for name in given.keys() & space.words.keys():  # a choice that no run has had is a slip
+            if all(other.x.get(name) != point[name] for other in self.storage.trials()):
+                space.variables[name].check(name, point[name])
+        return point | removed
 
     def _amend(self, kind: str, before: Trial, after: Trial, reason: str | None = None) -> None:
         if after != before:

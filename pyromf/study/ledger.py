@@ -26,8 +26,7 @@ class Ledger:
     @property
     def problem(self) -> Problem:
         """The present problem, with any revision that another process has made."""
-        self.engine.trials()
-        return self.engine.problem
+        return self.engine.present()
 
     @property
     def trials(self) -> list[Trial]:
@@ -62,7 +61,7 @@ class Ledger:
             result: What the simulator gave. With uncertain parameters, a list with the result of
                 each of the trial's `calls`.
             cost: What the run really cost, if that is not its fidelity's declared cost.
-            x: Any inputs that were not as asked. They may lie outside the problem.
+            x: Any inputs that were not as asked. A number may lie outside its bounds.
             partial: Whether outputs may be missing or NaN. Those that are given are learned from,
                 and `correct` can add the others later.
 

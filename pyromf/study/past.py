@@ -1,5 +1,6 @@
 """Runs that were made outside a study, as its trials."""
 
+import math
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -60,8 +61,14 @@ def from_file(
     if fidelity is not None and fidelity not in names:
         raise unknown("fidelity", fidelity, names)
     named, column = column, column or "fidelity"
-    outputs = problem.gives(fidelity)
-    table, runs = read_points(path, problem.space, outputs, [column], names, **options)
+    sources = [fidelity] if fidelity else names
+    always = [k for k in problem.outputs if all(k in problem.gives(each) for each in sources)]
+    outputs = [] if partial else always
+    others = [name for name in problem.outputs if name not in outputs]
+    table, runs = read_points(path, problem.space, outputs, [column, *others], names, **options)
+    others = [name for name in others if name in table.columns]
+    for run, row in zip(runs, table.numbers(others).tolist() if others else (), strict=False):
+        run |= {k: value for k, value in zip(others, row, strict=True) if not math.isnan(value)}
     if named and column not in table.columns:
         raise InputError(f"{named!r} is neither a column of {path} nor one of {names}. Give one.")
     levels = table.choices(column, names) if column in table.columns else [None] * len(runs)

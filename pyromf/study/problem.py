@@ -271,4 +271,5 @@ def _conditions(given: Any, space: Space) -> list[Callable[[Point], Any]]:
     given = [] if given is None else given if isinstance(given, list | tuple) else [given]
     if not all(isinstance(each, str) or callable(each) for each in given):
         raise InputError('Each input constraint is text, such as "a + b <= 1", or a function.')
+    given = [each.text if isinstance(each, Formula) else each for each in given]  # another space's
     return [Formula(each, space) if isinstance(each, str) else each for each in given]

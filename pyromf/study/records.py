@@ -6,8 +6,8 @@ from itertools import zip_longest
 from typing import Any
 
 from pyromf.core.formula import Formula
-from pyromf.core.space import Point, Space
-from pyromf.core.variables import restored
+from pyromf.core.space import Point
+from pyromf.core.variables import Choice, Real, Variable, is_number, restored
 from pyromf.study.parts import Fidelity
 from pyromf.study.problem import NO_OBJECTIVES, Problem
 
@@ -70,13 +70,13 @@ def restore(
     lacking = []
     if own and functions(ours) == functions(record):
         code = [each for each in own.input_constraints if not isinstance(each, Formula)]
-    else:
-        lacking = [f"the input constraint {name}" for name in functions(record)]
     constraints: dict[str, Any] = {}
     for name, relation, value in record["constraints"]:
         relation = relation[0] if name in record.get("strict", ()) else relation
         band = [each[2] for each in record["constraints"] if each[0] == name]
-        constraints[name] = tuple(band) if len(band) > 1 else f"{relation} {value!r}"
+        constraints[name] = (
+            tuple(band) if len(band) > 1 else f"{relation} {value!r}".removesuffix(".0")
+        )
     sampling = {}
     if "uncertain" in record:
         from pyromf.study.sampling import restored as sampling_of
@@ -89,7 +89,7 @@ def restore(
             lacking += [f"the distribution of {name}" for (name, _), how in recipes if not how]
     gives, texts = record.get("gives", {}), record.get("input_constraints", ())
     problem = Problem(
-        Space.restore(record).variables,
+        {name: _written(restored(each)) for name, each in record["inputs"]},
         dict(record["objectives"]) or NO_OBJECTIVES,
         constraints,
         {name: Fidelity(cost, gives.get(name)) for name, cost in record["fidelities"]},
@@ -99,7 +99,22 @@ def restore(
         units=record.get("units"),
         **sampling,
     )
-    return problem, lacking
+    return problem, stand_ins(problem) + lacking
+
+
+def _written(each: Variable) -> Any:
+    """An input as a user writes it. Two numbers in a list would be taken for a slip."""
+    if type(each) is Choice and not (len(each.values) == 2 and all(map(is_number, each.values))):
+        return list(each.values)
+    return (each.low, each.high) if type(each) is Real and not each.step else each
+
+
+def stand_ins(problem: Problem) -> list[str]:
+    """The input constraints that only stand for a function."""
+    conditions = problem.input_constraints
+    return [
+        f"the input constraint {each.name}" for each in conditions if isinstance(each, Unstored)
+    ]
 
 
 def functions(record: Record) -> list[str]:

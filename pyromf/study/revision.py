@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyromf.core.errors import InputError, unknown
-from pyromf.core.variables import Fixed, Real, is_number, is_value, plain
+from pyromf.core.variables import Fixed, plain
 from pyromf.study import initial
 from pyromf.study.problem import Problem
 from pyromf.study.records import Record
@@ -53,8 +53,7 @@ def filled(new: Problem, trials: Sequence[Trial], past: Any) -> list[Trial]:
         if name not in space.variables:
             raise unknown("input in past,", name, space.variables)
         each, value = space.variables[name], plain(given)
-        numeric = isinstance(each, Real) or each.scaled
-        if not (is_number(value) if numeric else is_value(value)):
+        if not space.is_of_kind(name, value):
             raise InputError(f"The past value of {name} is {value!r}. Give one of its kind.")
         values[name] = each.check(name, value) if each.holds(value) else value
     changed = []

@@ -50,9 +50,9 @@ def test_a_trial_run_at_other_inputs_is_stored_where_it_was_run(study):
     asked, beyond = study.ask(2)
     assert study.tell(asked, [0.001, 0], x={"x": 0.25}).x == asked.x | {"x": 0.25}
     assert study.changes[0].old == {"x": asked.x}
-    study.tell(beyond, [0.0, 0], x={"x": 1.5, "m": "c"})
+    study.tell(beyond, [0.0, 0], x={"x": 1.5, "m": "b"})
     assert study.best().id == asked.id
-    assert study.engine.history().x[-1].tolist() == [1.5, 0, 0, 1]
+    assert study.engine.history().x[-1].tolist() == [1.5, 0, 1]
     assert study.correct(beyond, x={"x": 1, "m": "a"}) == study.best()
 
 
@@ -97,6 +97,7 @@ def test_bad_changes_change_nothing(study, tmp_path):
         (lambda: study.retry(pending), "still pending"),
         (lambda: study.tell(pending, {"drag": 1}), "partial=True"),
         (lambda: study.tell(pending, [0, 0], x={"y": 1}), "Unknown input"),
+        (lambda: study.tell(pending, [0, 0], x={"m": "B"}), "Unknown value of m"),
         (lambda: study.tell(pending, [0, 0], x={"x": math.nan}), "Give a number"),
         (lambda: study.tell(pending, [0, 0], x={"x": 0.5}, cost=0), "above 0"),
         (lambda: study.tell(pending, [0, 0], x=[0.5, "a"]), "dict by name"),
@@ -144,6 +145,8 @@ def test_a_source_is_asked_only_for_its_own_outputs(tmp_path):
     with pytest.warns(mf.TableWarning, match="1 of 3"):
         assert [trial.x["x"] for trial in study.add(path)] == [0.1, 0.3]
     assert [trial.outputs for trial in study.add(path, partial=True)] == [{"stress": 2.0}]
+    path.write_text("x,m,fidelity,drag\n0.4,a,coarse,1\n")
+    assert len(study.add(path)) == 1
 
 
 @pytest.mark.parametrize(

@@ -183,6 +183,15 @@ def test_a_function_that_a_file_cannot_hold_is_remembered_but_not_asked(study):
     assert reopened(study).best().id == 1
     with pytest.raises(mf.InputError, match=r"<lambda>.*Study\(problem, path\)"):
         reopened(study).ask()
+    other = reopened(study)
+    other.revise(wing(constraints=None, input_constraints=other.problem.input_constraints))
+    with pytest.raises(mf.InputError, match="cannot hold"):
+        other.ask()
+
+
+def test_a_stored_problem_reads_as_it_was_written(study):
+    problem = reopened(study).problem
+    assert {part: getattr(problem, part) for part in WING} == WING
 
 
 def test_every_part_of_a_problem_comes_back_from_its_file(tmp_path):
