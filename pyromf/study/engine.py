@@ -285,6 +285,8 @@ class Engine(Books):
         trials = self.trials()
         if isinstance(strategy := self._choices.strategy, Reporter):
             return strategy.standing(self.history(trials))
+        if self.problem.objectives and self._choices.model is None:  # a named model would be slow
+            trials = self.judged()
         return results.standing(self.problem, trials)
 
     def fit(self, **options: Any) -> "Posterior":

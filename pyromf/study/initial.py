@@ -85,9 +85,10 @@ def design(problem: Problem, sizes: Sequence[int], seed: int | list[int]) -> lis
     """Each fidelity's points: a maximin plan, with each smaller set nested in the larger."""
     rng, space, most = np.random.default_rng(seed), problem.space, max(sizes)
     if problem.candidates is None and not (problem.input_constraints or space.active):
-        points = distinct(
-            map(space.at, designs.latin_hypercube(most, len(space.variables), seed=rng))
-        )
+        plan = designs.latin_hypercube(most, len(space.variables), seed=rng)
+        if plan.shape[1] > 1:  # the centre is the nearest point, on average, to an unknown optimum
+            plan[np.linalg.norm(plan - 0.5, axis=1).argmin()] = 0.5
+        points = distinct(map(space.at, plan))
     else:
         points = admitted(problem.domain, _OFFERED * most, rng)
     chosen = {}

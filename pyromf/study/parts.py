@@ -1,6 +1,7 @@
 """The parts of a problem, from what a user writes: limits, fidelities and candidates."""
 
 import re
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -114,3 +115,14 @@ def pool(candidates: Any, space: Space) -> list[Point]:
     if not points:
         raise InputError("candidates is empty. Give at least one point, or leave it out.")
     return distinct(points)
+
+
+def warn_of_order(costs: Mapping[str, float]) -> None:
+    """The last fidelity is the target, so one that costs more was probably meant to be last."""
+    *_, target = costs
+    if costs[dearest := max(costs, key=costs.__getitem__)] > costs[target]:
+        warnings.warn(
+            f"The costs may be in the wrong order: {dearest!r} costs {costs[dearest]:g}, and the "
+            f"target {target!r} only {costs[target]:g}. List fidelities from cheap to costly.",
+            stacklevel=3,
+        )

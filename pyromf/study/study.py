@@ -14,6 +14,7 @@ from pyromf.runners.job import Simulator
 from pyromf.search.strategy import Stop, Strategy
 from pyromf.study import loop, predictions, results
 from pyromf.study.engine import Choices, Engine
+from pyromf.study.judging import Estimate
 from pyromf.study.ledger import Ledger, copied
 from pyromf.study.owners import this_process
 from pyromf.study.problem import Problem
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from pyromf.models.base import Model
     from pyromf.posterior.posterior import Posterior
     from pyromf.search.decision import Rule
+    from pyromf.search.findings import Findings
     from pyromf.search.predictive import Criterion
 
 
@@ -34,13 +36,14 @@ class Study(Ledger):
     Args:
         problem: What to optimise.
         storage: An SQLite file, opened again where it exists. With none, trials stay in memory.
-        model: Any model. The default is `GP`, or `AR1` for several fidelities, with Matern 5/2.
+        model: Any model. By default the search has a surrogate of its own, and `fit` gives `GP`, or
+            `AR1` for several fidelities, with Matern 5/2.
         acquisition: A criterion's name, or a function of the predictive.
         fidelity_rule: A rule's name, or a function of the search.
         strategy: Chooses the runs, in place of `acquisition` and `fidelity_rule`. See
             `pyromf.search.strategy.Strategy`.
         method: How the search infers its model: "svi", "map", "hmc" or "nuts", or settings
-            such as `pyromf.HMC(draws=20)`. The default is a quick SVI.
+            such as `pyromf.HMC(draws=20)`. A named model defaults to a quick SVI.
         initial: The runs before any model is used: a number at the target fidelity, or a list
             with one for each fidelity.
         reference_point: With several objectives, the worst value of each that is still of use.
@@ -220,7 +223,7 @@ class Study(Ledger):
     def best(self) -> Trial:
         """The feasible run at the target fidelity with the best objective.
 
-        With a model for noisy simulators, runs are judged by its mean, and not by their luck.
+        Noisy runs are judged by a model's mean, and not by their luck: see `estimate`.
 
         Returns:
             That trial.
@@ -241,6 +244,31 @@ class Study(Ledger):
         """
         front, trials = results.pareto(self.problem, self.engine.judged()), self.trials
         return [trials[trial.id] for trial in front]
+
+    def estimate(self, trial: Trial | None = None) -> dict[str, Estimate] | None:
+        """The noise-free outputs of a complete target trial, if the study's runs are noisy.
+
+        Args:
+            trial: By default, the best.
+
+        Returns:
+            Each output's `.mean`, and the `.low` and `.high` of its 95% interval. It is None if the
+            runs show no noise, or the trial is not a complete one at the target.
+
+        Raises:
+            InputError: As `best` does, if no trial is given.
+        """
+        return self.engine.estimated(self.trials).get((trial or self.best()).id)
+
+    def findings(self) -> "Findings":
+        """How much is left to gain, and which sources are of no use, from one quick fit.
+
+        Returns:
+            `.gain`, the improvement that has a 5% chance of being exceeded, and `.dropped`.
+        """
+        from pyromf.search.findings import findings
+
+        return findings(self.engine.history(), self.seed)
 
     def hypervolume(self) -> "pd.Series":
         """The hypervolume of the Pareto front after each trial, indexed by the cost spent.
