@@ -35,7 +35,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 EXTRAS_wing := wing
-EXTRAS_dev := dev,wing,dask,queue
+EXTRAS_dev := dev,wing,launcher,dask,queue
 EXTRAS_bench := bench,wing
 .venv/wing .venv/dev .venv/bench: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) ".[$(EXTRAS_$(@F))]"
