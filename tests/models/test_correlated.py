@@ -235,7 +235,7 @@ def test_modgp_without_links_has_the_posterior_of_gp():
 def test_modgps_density_is_the_integral_over_the_other_output():
     """With a link one way, brute force gives p(y0) times the mean of p(y1 | f0) over f0 | y0."""
     x, f0 = np.linspace(0, 1, 4), np.array([0.3, -0.9, 1.1, -0.4])
-    y = np.column_stack([f0 + np.array([0.1, -0.1, -0.05, 0.1]), f0])
+    y = np.column_stack([f0 + np.array([0.02, -0.02, -0.01, 0.02]), f0])
     priors = {"noise": [0.1, 0.02], "trend_scale": 0.0, "link_amplitude": [1e-9, 10.0]}
     priors |= {"amplitude": [1.0, 0.01], "lengthscale": 0.1, "link_lengthscale": 1e3}
     priors |= {"start_amplitude": 1.0, "start_lengthscale": 0.1, "source_lengthscale": 10.0}
