@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,12 +28,29 @@ def log_excess(z: Tensor) -> Tensor:
 
     That is log(phi(z) + z Phi(z)), rearranged in the tail as in Ament and others (2023).
     """
-    near, far = z.clamp(min=-1), (-z).clamp(min=1)
-    direct = torch.exp(-near.square() / 2 - _LOG_ROOT_TWO_PI) + near * torch.special.ndtr(near)
-    middle = far.clamp(max=1e3)
-    mills = middle * math.sqrt(math.pi / 2) * torch.special.erfcx(middle / math.sqrt(2))
-    tail = torch.log1p(-mills) - 2 * (far / middle).log() - far.square() / 2 - _LOG_ROOT_TWO_PI
-    return torch.where(z > -1, direct.log(), tail)
+    return _LogExcess.apply(z)
+
+
+class _LogExcess(torch.autograd.Function):
+    """With its slope in closed form, Phi(z) over the expectation: most of a criterion's time."""
+
+    @staticmethod
+    def forward(ctx: Any, z: Tensor) -> Tensor:
+        size = z.abs()
+        middle = size.clamp(max=1e3)
+        mills = torch.special.erfcx(middle * math.sqrt(0.5)) * math.sqrt(math.pi / 2)
+        rest, beyond = 1 - middle * mills, (size / 1e3).clamp(min=1)
+        log_density = size.square() / -2 - _LOG_ROOT_TWO_PI
+        below = (rest / beyond.square()).log() + log_density  # at -|z|
+        above = size + below.exp()  # since E[max(0, z - u)] - E[max(0, -z - u)] = z
+        if ctx.needs_input_grad[0]:
+            rising = (1 - mills * log_density.exp()) / above
+            ctx.save_for_backward(torch.where(z < 0, mills / rest * beyond, rising))
+        return torch.where(z < 0, below, above.log())
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Tensor:
+        return upstream * ctx.saved_tensors[0]
 
 
 def log_below(mixture: Mixture, limit: Tensor | float) -> Tensor:

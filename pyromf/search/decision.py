@@ -117,7 +117,8 @@ class Search:
                 self.posterior.fitted.sample(x.detach(), self.target, 1, generator)[0]
             )
 
-        objectives, constraints = both[: goal.objectives], both[goal.objectives :]
+        constraints = both[goal.objectives :]
+        objectives = both[: goal.objectives] if constraints.means.shape[-1] else both
         success = self.visited.log_success(x) if self.visited.failures else None
         return Predictive(
             objectives, constraints, self.front, draw, self._scale, self._reference,

@@ -20,7 +20,7 @@ _ROUGH = 0.02  # runs look rough if the fitted noise is this share of their medi
 _EXPLAINED = 0.04  # twins must differ by this share of the fitted noise, or it is mere roughness
 _RUNS_PER_INPUT, _LAST_CHANCE = 4, 8  # runs before a replicate; or these, if the budget is ending
 _EVERY = 3  # runs between two looks at the roughness
-_MOST_RUNS = 300  # in one fit
+_MOST_RUNS, _MOST_PAIRS = 300, 15  # in one fit; and twins that are compared
 _NOISY_START = 0.1, 0.3  # the stationary term's std and the noise's, in a fit's second start
 
 
@@ -85,15 +85,10 @@ def _twins(history: History, output: int) -> tuple[np.ndarray, np.ndarray, np.nd
     rows = np.flatnonzero(history.rows("complete")[-1] & ~np.isnan(history.y[:, output]))
     if len(rows) < 3:
         return rows, np.empty(0), np.empty(0)
-    from scipy.spatial import KDTree
-
     best = rows[(history.goal.worse[output] * history.y[rows, output]).argmin()]
     rows = rows[region.distances(history, best)[rows].argsort(kind="stable")]
     unit, y = history.domain.to_unit(history.x[rows]), history.y[rows, output]
-    apart, nearest = KDTree(unit).query(unit, 2, distance_upper_bound=_TWIN)
-    own = np.flatnonzero(np.isfinite(apart[:, 1]))
-    other = np.where(nearest[own, 1] == own, nearest[own, 0], nearest[own, 1])
-    pairs = np.unique(np.sort(np.column_stack([own, other]), 1), axis=0)[:_MOST_RUNS]
+    pairs = _pairs(unit)[:_MOST_PAIRS]
     differences, steepness = np.abs(y[pairs[:, 0]] - y[pairs[:, 1]]), np.zeros(len(pairs))
     for k, (first, second) in enumerate(pairs):
         gaps = np.linalg.norm(unit - unit[first], axis=1)
@@ -104,6 +99,13 @@ def _twins(history: History, output: int) -> tuple[np.ndarray, np.ndarray, np.nd
                 differences[k] / (slope * gaps[second]) if slope * gaps[second] else np.inf
             )
     return rows, differences, steepness
+
+
+def _pairs(unit: np.ndarray) -> np.ndarray:
+    """(pairs, 2): twins. Along any line, each is among the next few points to the other."""
+    order = (unit @ np.sqrt(np.arange(2, 2 + unit.shape[1]))).argsort()
+    pairs = np.vstack([np.column_stack([order[:-step], order[step:]]) for step in (1, 2, 3)])
+    return pairs[np.linalg.norm(unit[pairs[:, 0]] - unit[pairs[:, 1]], axis=1) < _TWIN]
 
 
 def _smoothed(
