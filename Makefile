@@ -6,7 +6,7 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 
-.PHONY: demo test lint package bench examples
+.PHONY: demo test lint slurm package bench examples
 
 demo: .venv/wing
 	$(BIN)/python -m pyromf.demo
@@ -18,6 +18,10 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Starts a Slurm on loopback, tests the queue runner on it, and stops it. See docs/queues.md.
+slurm: .venv/dev
+	$(BIN)/python -m pytest --quiet tests/slurm
 
 # Install the last commit from a wheel and from its git URL, and use each. It takes minutes.
 package:

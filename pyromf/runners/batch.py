@@ -21,7 +21,7 @@ from pyromf.core.errors import InputError
 from pyromf.core.space import Point
 from pyromf.runners import logs
 from pyromf.runners.command import Command, Run, try_out
-from pyromf.runners.job import DIED, Job, Outcome, Records, Simulator
+from pyromf.runners.job import DIED, Job, NoRecords, Outcome, Records, Simulator
 from pyromf.runners.node import JobFolder
 from pyromf.runners.processes import is_alive
 from pyromf.runners.queue import Queue
@@ -266,7 +266,7 @@ def _failure(job: _Watched, outcome: Outcome | None, verdict: str) -> Outcome:
 
 def try_on(queue: Queue, command: Command, x: Point, fidelity: str = "") -> Run:
     """`try_out`, as a job of a queue. It waits for the job."""
-    with closing(Batch({fidelity: queue}, None, Records())) as batch:
+    with closing(Batch({fidelity: queue}, None, NoRecords())) as batch:
         try:
             outcome = batch.start(
                 partial(_described, command, fidelity), Job(0, fidelity, x)

@@ -1,5 +1,6 @@
 """An external program as a simulator."""
 
+import copy
 import itertools
 import json
 import math
@@ -15,7 +16,7 @@ from typing import Any
 
 from pyromf.core import limits
 from pyromf.core.errors import InputError
-from pyromf.core.space import Point
+from pyromf.core.space import Point, Space
 from pyromf.runners import logs, shells, submitters
 from pyromf.runners import outputs as reading
 from pyromf.runners.derived import Derived
@@ -117,6 +118,7 @@ class Command:
         self._outputs, self._derived = reading.wanted(outputs), Derived(derived or {})
         self._fail_if, self._require = _phrases("fail_if", fail_if), _phrases("require", require)
         self._result, self._timeout = _inside(result or _STDOUT), timeout
+        self._idle: Point = {}  # what to write for each conditional input where it is inactive
         self._stdin = stdin and _inside(stdin)
         self._environment = {name: str(value) for name, value in (environment or {}).items()}
         self._templates = {
@@ -147,8 +149,8 @@ class Command:
     def _fill(self, job: Job, run: Run) -> tuple[dict[str, str], dict[str, str]]:
         """The templates and the environment. The steps and the fields go into `run`."""
         own = {"id": job.id, "fidelity": job.fidelity, "python": sys.executable}
-        run.derived = self._derived.values(job.x)
-        fields = Fields(own | {"here": self._here, "folder": run.folder} | job.x, run.derived)
+        run.derived = self._derived.values(x := self._idle | job.x)
+        fields = Fields(own | {"here": self._here, "folder": run.folder} | x, run.derived)
         run.fields = fields.written
         environment = {name: fields.fill(text) for name, text in self._environment.items()}
         for name, *rest in self._steps:
@@ -259,6 +261,13 @@ class Command:
             run.clue = f"{said.rstrip('.')}. "
 
 
+def within(command: Command, space: Space) -> Command:
+    """The command for a space. A deck needs a valid value even for an input that has no effect."""
+    fitted = copy.copy(command)
+    fitted._idle = {name: space.variables[name].at(0.0) for name in space.active}
+    return fitted
+
+
 def try_out(command: Command, x: Point, fidelity: str = "") -> Run:
     """Run a command once outside any study. A failure is not raised, but is the run's reason."""
     return command._run(Job(0, fidelity, x), None, "try")
@@ -270,6 +279,12 @@ def check_command(command: Command, x: Point, outputs: Iterable[str], local: boo
     for name in outputs:
         if name not in read and name not in derived.formulas:
             raise InputError(f"{command!r} does not read the outputs {[name]}. Add them.")
+        idle = [each for each in derived.sources([name], ()) if each in command._idle]
+        if name in derived.formulas and idle:
+            raise InputError(
+                f"The formula for {name!r} needs {idle[0]!r}, which has no value where it is "
+                "inactive. Have the solver give this output."
+            )
         patterns = isinstance(read, Mapping)
         lacking = derived.sources([name], [*x, *read]) if patterns or name not in read else []
         if lacking:

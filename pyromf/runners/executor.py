@@ -25,9 +25,11 @@ from pyromf.runners.processes import Cancelled, identity, is_alive, unwanted
 from pyromf.runners.runner import Runner
 
 _ENDING = 10.0  # seconds that closing waits for commands to end
+_KEPT = 64  # results that a Dask worker keeps: more than it can have had under way at one stop
 Work = Callable[[Callable[[], bool]], Outcome | None]
 _left: dict[str, Future[Outcome | None]] = {}  # by key, what searches of this process left running
 _active: dict[str, str] = {}  # on a Dask worker: by key, the name of the task that runs it
+_done: dict[str, Outcome] = {}  # and its latest results
 
 
 class OnExecutor(Runner):
@@ -151,7 +153,7 @@ class _Dask:
 
     def _tasks(self, key: str) -> dict[str, str]:
         answers = self._client.run(_task_of, key, on_error="ignore")
-        return {worker: name for worker, name in answers.items() if name}
+        return {worker: name for worker, name in answers.items() if name is not None}
 
     def find(self, key: str, work: Work) -> Any:
         for worker, name in self._tasks(key).items():
@@ -162,7 +164,7 @@ class _Dask:
         self._client.cancel(list(futures.values()))
 
     def is_running(self, key: str) -> bool:
-        return bool(self._tasks(key))
+        return any(self._tasks(key).values())
 
 
 def _failed(outcome: Outcome | None) -> bool:
@@ -170,15 +172,23 @@ def _failed(outcome: Outcome | None) -> bool:
 
 
 def _task_of(key: str) -> str | None:
-    return _active.get(key)
+    """The name of the task that runs a key here; "" if it has finished here."""
+    return _active.get(key, "" if key in _done else None)
 
 
 def _on_dask(work: Work, key: str, name: str) -> Outcome | None:
     from distributed import get_worker
 
+    if key in _done:  # the scheduler distrusts what a resumed task returns, and asks for it again
+        return _done[key]
     tasks, _active[key] = get_worker().state.tasks, name
     try:
-        return work(lambda: getattr(tasks.get(name), "state", None) == "cancelled")
+        outcome = work(lambda: getattr(tasks.get(name), "state", None) == "cancelled")
+        if outcome and not _failed(outcome):
+            _done[key] = outcome
+            for old in list(_done)[:-_KEPT]:
+                _done.pop(old, None)
+        return outcome
     finally:
         _active.pop(key, None)
 

@@ -1,7 +1,7 @@
 """What a runner is given, and what it gives back. Workers import this package: no torch here."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -33,17 +33,22 @@ class Outcome(NamedTuple):
     clue: str = ""
 
 
-class Records:
-    """What runners note of each trial's job, as JSON. A study's storage has the same two calls."""
+class Records(Protocol):
+    """Where runners note each trial's job, as JSON: a study's storage. Any thread may call it."""
 
-    def __init__(self) -> None:
-        self._by_trial: dict[int, Any] = {}
+    def job(self, trial: int, /) -> Any: ...
+
+    def set_job(self, trial: int, record: Any, /) -> None: ...
+
+
+class NoRecords:
+    """For a job that belongs to no study, and is never looked for again."""
 
     def job(self, trial: int, /) -> Any:
-        return self._by_trial.get(trial)
+        return None
 
     def set_job(self, trial: int, record: Any, /) -> None:
-        self._by_trial[trial] = record
+        return None
 
 
 class RunFailed(RuntimeError):

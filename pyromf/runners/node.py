@@ -132,7 +132,8 @@ def main(path: str, scheduler: str) -> None:
         finish(so_far(timed_out(limit)))
 
     folder.report(so_far(DIED), final=False)
-    signal.signal(signal.SIGTERM, lambda *_: finish(so_far("The job was cancelled"), False))
+    stopped = f"The job was cancelled, or ran out of time. See {folder.path}"
+    signal.signal(signal.SIGTERM, lambda *_: finish(so_far(stopped), False))
     threading.Thread(target=pulse, daemon=True).start()
     outcome = call(simulator, job, timeout)
     finish(outcome, for_good=outcome.reason is None)  # a failure may be a queue's preemption

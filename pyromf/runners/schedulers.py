@@ -55,6 +55,7 @@ class Scheduler:
 
     name: str
     programs: tuple[str, ...]  # to submit, to ask and to cancel
+    naming = "name"  # the directive that names a job
     lag = 90.0  # seconds for which a shared file system may hide what a node has written
 
     def check(self) -> None:
@@ -69,12 +70,13 @@ class Scheduler:
     def submit(self, name: str, arguments: Sequence[str], queue: Queue, folder: Path) -> str:
         """The new job's id. After `NoAnswer`, the job may be in the queue all the same."""
         psij, executor = require("psij", "queue"), _executor(self.name)
-        options = {f"{self.name}.{key}": value for key, value in queue.options.items()}
+        directives = {**queue.options, self.naming: name}  # PSI/J's scripts drop a spec's name
+        options = {f"{self.name}.{key}": value for key, value in directives.items()}
         attributes = psij.JobAttributes(
             queue_name=queue.partition, account=queue.account, custom_attributes=options
         )
         attributes.duration = queue.duration  # PSI/J's default would end it after ten minutes
-        spec = psij.JobSpec(arguments[0], list(arguments[1:]), name=name, attributes=attributes)
+        spec = psij.JobSpec(arguments[0], list(arguments[1:]), attributes=attributes)
         spec.resources = self._resources(psij, queue)
         job = psij.Job(spec)
         with _submitting:
@@ -133,7 +135,7 @@ class Scheduler:
 
 
 class Slurm(Scheduler):
-    name, programs = "slurm", ("sbatch", "squeue", "scancel")
+    name, naming, programs = "slurm", "job-name", ("sbatch", "squeue", "scancel")
 
     def _resources(self, psij: Any, queue: Queue) -> Any:
         resources = super()._resources(psij, queue)
@@ -152,7 +154,8 @@ class Slurm(Scheduler):
     def states(self, names: Mapping[str, str]) -> dict[str, State]:
         found = {}
         for number, name, state, reason in self._rows():
-            if names.get(number) != name:  # ids come round again
+            # Ids come round again. A name of another form is ours, changed by the site or the user.
+            if number not in names or (name.startswith("pyromf-") and name != names[number]):
                 continue
             reason = "" if reason == "None" else reason
             if state not in _SLURM_ENDS:
@@ -173,7 +176,7 @@ class Slurm(Scheduler):
 
 
 class PBS(Scheduler):
-    name, programs = "pbs", ("qsub", "qstat", "qdel")
+    name, naming, programs = "pbs", "N", ("qsub", "qstat", "qdel")
 
     def _mended(self, answer: dict[str, Any]) -> dict[str, Any]:
         return {"Jobs": {}} | answer
@@ -183,7 +186,7 @@ class PBS(Scheduler):
 
 
 class LSF(Scheduler):
-    name, programs = "lsf", ("bsub", "bjobs", "bkill")
+    name, naming, programs = "lsf", "J", ("bsub", "bjobs", "bkill")
 
     def _mended(self, answer: dict[str, Any]) -> dict[str, Any]:
         for record in answer["RECORDS"]:

@@ -1,27 +1,26 @@
 """The loop of `Study.run`."""
 
+import time
+import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing, suppress
 from functools import partial
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from pyromf.core.errors import InputError
-from pyromf.runners.choose import runner_for
-from pyromf.runners.command import Command, check_command
-from pyromf.runners.job import Job, Outcome, Records, Simulator
-from pyromf.runners.runner import Runner
+from pyromf.runners.choose import Routed, runner_for
+from pyromf.runners.command import Command
+from pyromf.runners.job import Job, Outcome, Simulator
 from pyromf.search.strategy import Stop
-from pyromf.study import costs, initial
+from pyromf.study import slips
 from pyromf.study.engine import Engine
-from pyromf.study.problem import Problem
-from pyromf.study.trial import Trial, total
+from pyromf.study.progress import Progress
+from pyromf.study.trial import Trial
+from pyromf.study.unstored import Unstored
 
 _LOOK_AGAIN = 30.0  # seconds after which an idle slot looks for new workers and orphaned trials
-_MOST_TIMED_RUNS = 10_000  # a budget in seconds that buys more than this was meant in runs
-_FALSE_STARTS = 5  # this many failures with no success are a slip in the command, not bad luck
+_TICK = 1.0  # seconds between redrawing the progress, and between tries of a store that failed
 _HALTED = Stop("The callback stopped the search.")
 
 
@@ -36,134 +35,175 @@ def run(
     callback: Callable[[Trial], Any] | None = None,
 ) -> Stop | None:
     """Keep every slot busy, and say why that ended. A result is stored before the next ask."""
-    problem = engine.problem  # the one that the simulators were written for
-    by_name = _by_fidelity(problem, simulators)
-    _check_budget(engine, budget)
-    runner = runner_for(by_name, workers, executor, timeout, Records())
-    commands = {name: each for name, each in by_name.items() if isinstance(each, Command)}
-    for name, command in commands.items():
-        example = engine.problem.space.decode(engine.problem.space.bounds[:, 0])
-        example |= engine.problem.sampling.rows[0] if engine.problem.sampling else {}
-        check_command(command, example, problem.gives(name), runner.of(name).local)
-    layout = "{bar} cost {n:g} of {total:g} [{elapsed}{postfix}]"
-    bar = tqdm(total=budget, bar_format=layout, disable=not progress)
-    running: dict[Future[Outcome], Trial] = {}
-    stop: Stop | None = None  # while it stands, nothing is asked until a result comes
-    halted = False  # by the callback: runs under way are still waited for
-    with bar, engine.storage.holding() as owner, closing(runner):
+    by_name = slips.by_fidelity(engine.problem, simulators)
+    slips.check_budget(engine, budget)
+    runner = runner_for(by_name, workers, executor, timeout, engine.storage)
+    slips.check_commands(engine.problem, by_name, runner)
+    with closing(Progress(engine, budget, progress)) as bar, engine.storage.holding() as owner:
+        search = _Search(engine, by_name, budget, runner, owner, bar, callback)
         try:
-            while True:
-                for future in [each for each in running if each.done()]:
-                    _record(engine, problem, told := running.pop(future), future.result())
-                    if told.fidelity in commands:
-                        _check_start(engine, told.fidelity)
-                    _check_timed_budget(engine, budget)
-                    if callback and callback(engine.storage.trials()[told.id]):
-                        halted = True
-                    stop = _HALTED if halted else None
-                    if progress:
-                        _show(bar, engine, budget)
-                if not halted and len(running) < runner.slots():
-                    orphan = engine.adopt(owner, problem)
-                    if orphan and not engine.runnable(orphan):
+            with closing(runner):
+                return search.run()
+        except BaseException as error:
+            for note in filter(None, [*search.salvage(), runner.batch.farewell()]):
+                error.add_note(note)
+            raise
+
+
+class _Search:
+    """The trials that one call of `run` has under way."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        simulators: Mapping[str, Simulator],
+        budget: float,
+        runner: Routed,
+        owner: str,
+        bar: Progress,
+        callback: Callable[[Trial], Any] | None,
+    ) -> None:
+        self._engine, self._simulators, self._budget = engine, simulators, budget
+        self._runner, self._owner, self._bar, self._callback = runner, owner, bar, callback
+        self._problem = engine.problem  # the one that the simulators were written for
+        self._unstored = Unstored(engine.storage.path)
+        self._running: dict[Future[Outcome], Trial] = {}
+        self._stop: Stop | None = None  # while it stands, nothing is asked until a result comes
+        self._halted = False  # by the callback: runs under way are still waited for
+        self._fault: Exception | None = None  # the callback's, to raise once they are stored
+        self._held: tuple[Trial, bool] | None = None  # to start, and whether it is an orphan
+        self._warned = False
+
+    def run(self) -> Stop | None:
+        while True:
+            for future in [each for each in self._running if each.done()]:
+                self._collect(future)
+            if not self._halted and len(self._running) < self._runner.slots():
+                try:
+                    if self._start_next():
                         continue
-                    trial = orphan or stop or engine.ask(budget, owner, written_for=problem)
-                    if isinstance(trial, Trial):
-                        simulator, again = by_name[trial.fidelity], orphan is not None
-                        running[_start(runner, problem, simulator, trial, again)] = trial
-                        continue
-                    stop = trial
-                if not running:
-                    return stop
-                wait(running, _LOOK_AGAIN, FIRST_COMPLETED)
-        finally:
-            _salvage(engine, problem, running)
+                except OSError as error:
+                    if not self._running:
+                        raise
+                    self._bear(error)  # to stop now would end the runs under way
+                    continue
+            if self._running:
+                self._wait()
+            elif self._fault:
+                raise self._fault
+            elif self._halted or not self._engine.storage.in_doubt():
+                return self._stop
+            else:
+                time.sleep(_TICK)
 
+    def _wait(self) -> None:
+        deadline = time.monotonic() + _LOOK_AGAIN
+        while time.monotonic() < deadline:
+            self._bar.flying(len(self._running), self._runner.batch.waiting())
+            if wait(self._running, _TICK, FIRST_COMPLETED).done:
+                return
 
-def _start(
-    runner: Runner, problem: Problem, simulator: Simulator, trial: Trial, again: bool
-) -> Future[Outcome]:
-    """Start a trial's job, unless it is being run `again` and the runner still has it."""
-    job = Job(trial.id, trial.fidelity, problem.arguments(trial.x))
-    if problem.sampling is not None:
-        from pyromf.study.sampling import run_sample
+    def _start_next(self) -> bool:
+        """Take up an orphan or ask for a new trial; False if there is neither."""
+        engine, problem = self._engine, self._problem
+        if self._held is None:
+            orphan = engine.adopt(self._owner, problem)
+            found = orphan or self._stop or engine.ask(self._budget, self._owner, None, problem)
+            if isinstance(found, Stop):
+                self._stop = found
+                return False
+            self._held = found, orphan is not None
+        if future := self._start(*self._held):
+            self._running[future] = self._held[0]
+        self._held = None
+        return True
 
-        simulator = partial(run_sample, simulator, job, problem.sampling.rows)
-    found = runner.find(simulator, job) if again else None
-    return found or runner.start(simulator, job)
+    def _start(self, trial: Trial, again: bool) -> Future[Outcome] | None:
+        """Start a trial's job, unless it is being run `again` and has a job or a result."""
+        problem, simulator = self._problem, self._simulators[trial.fidelity]
+        job = Job(trial.id, trial.fidelity, problem.arguments(trial.x))
+        if problem.sampling is not None:
+            from pyromf.study.sampling import run_sample
 
+            simulator = partial(run_sample, simulator, job, problem.sampling.rows)
+        if again:
+            if found := self._unstored.find(trial) or self._runner.find(simulator, job):
+                return found
+            if not self._engine.runnable(trial):
+                return None
+        self._bar.flying(len(self._running) + 1, self._runner.batch.waiting())
+        return self._runner.start(simulator, job)
 
-def _record(engine: Engine, problem: Problem, trial: Trial, outcome: Outcome) -> None:
-    engine.record(problem, trial, outcome.result, outcome.reason, outcome.seconds, outcome.clue)
+    def _collect(self, future: Future[Outcome]) -> None:
+        trial, outcome = self._running[future], future.result()
+        while True:
+            try:
+                self._record(trial, outcome)
+                break
+            except OSError as error:
+                self._keep_aside()
+                self._bear(error)
+            except InputError:
+                del self._running[future]
+                raise
+        del self._running[future]
+        trial = self._patiently(lambda: self._review(trial))
+        try:
+            if self._callback and not self._fault and self._callback(trial):
+                self._halted = True
+        except Exception as error:
+            self._halted, self._fault = True, error
+        self._stop = _HALTED if self._halted else None
 
+    def _review(self, trial: Trial) -> Trial:
+        """The trial as it was stored, once it has been checked for slips and shown."""
+        fidelity, engine = trial.fidelity, self._engine
+        if not self._halted:
+            queued = fidelity in self._runner.batch.queues
+            if queued or isinstance(self._simulators[fidelity], Command):
+                slips.check_start(engine, fidelity)
+            slips.check_timed_budget(engine, self._budget)
+        self._bar.finished(len(self._running))
+        return engine.storage.trials()[trial.id]
 
-def _salvage(engine: Engine, problem: Problem, running: Mapping[Future[Outcome], Trial]) -> None:
-    """Keep results that came in as the search was stopped. A failure may be the stop's doing."""
-    for future, trial in running.items():
-        if future.done() and not future.exception() and future.result().reason is None:
-            with suppress(InputError, OSError):
-                _record(engine, problem, trial, future.result())
+    def _record(self, trial: Trial, outcome: Outcome) -> None:
+        self._engine.record(self._problem, trial, *outcome)
+        self._unstored.forget(trial)
+        self._warned = False
 
+    def _patiently(self, read: Callable[[], Trial]) -> Trial:
+        while True:
+            try:
+                return read()
+            except OSError as error:
+                self._bear(error)
 
-def _show(bar: Any, engine: Engine, budget: float) -> None:
-    trials = engine.storage.trials()
-    bar.n = min(budget, total(trial.cost for trial in trials if trial.state != "pending"))
-    failures = sum(trial.state == "failed" for trial in trials)
-    standing = engine.standing()
-    bar.set_postfix_str(f"{standing}, {failures} failed" if failures else standing)
+    def _bear(self, error: OSError) -> None:
+        if not self._warned:
+            warnings.warn(f"{error} The search keeps its results, and waits.", stacklevel=1)
+        self._warned = True
+        time.sleep(_TICK)
 
+    def _results(self) -> list[tuple[Trial, Outcome]]:
+        """Those that have come in and are not stored. A failure may be the doing of a stop."""
+        ended = [each for each in self._running if each.done() and not each.cancelled()]
+        ended = [each for each in ended if not each.exception()]
+        return [(self._running[e], e.result()) for e in ended if e.result().reason is None]
 
-def _by_fidelity(problem: Problem, simulators: Any) -> Mapping[str, Simulator]:
-    names = list(problem.fidelities)
-    given = [simulators] if callable(simulators) else simulators
-    if isinstance(given, list | tuple) and len(given) == len(names):
-        given = dict(zip(names, given, strict=True))
-    if not (
-        isinstance(given, Mapping)
-        and set(given) == set(names)
-        and all(map(callable, given.values()))
-    ):
-        raise InputError(
-            f"Give one function for each of the fidelities {names}, in a dict by name."
-        )
-    return given
+    def _keep_aside(self) -> list[str]:
+        """Write the results beside the study. Those that cannot be are returned, in words."""
+        return [
+            f"Trial {trial.id} gave {outcome.result!r}, which could not be stored. Tell it."
+            for trial, outcome in self._results()
+            if not self._unstored.keep(trial, outcome)
+        ]
 
-
-def _check_budget(engine: Engine, budget: float) -> None:
-    costs.check_budget(budget)
-    if engine.problem.timed:
-        return
-    given = [
-        trial.fidelity for trial in engine.storage.trials() if engine.revised or not trial.cost
-    ]
-    planned = zip(engine.problem.fidelities, engine.sizes(budget), strict=True)
-    sizes = [max(0, size - given.count(name)) for name, size in planned]
-    if (needed := initial.cost_of(engine.problem, sizes)) > budget:
-        raise InputError(
-            f"The budget of {budget:g} is less than the initial design's cost of {needed:g} "
-            f"({' + '.join(map(str, sizes))} runs). Raise the budget, or lower initial=."
-        )
-
-
-def _check_start(engine: Engine, fidelity: str) -> None:
-    """Stop once if a command has only ever failed, before a slip in it spends the budget."""
-    trials = [trial for trial in engine.storage.trials() if trial.fidelity == fidelity]
-    ended = [trial for trial in trials if trial.cost and trial.state != "pending"]
-    if len(ended) == _FALSE_STARTS and all(trial.state == "failed" for trial in ended):
-        raise InputError(
-            f"The first {_FALSE_STARTS} runs at {fidelity!r} all failed. Fix the command, or run "
-            f"again to go on regardless. The last: {ended[-1].reason}"
-        )
-
-
-def _check_timed_budget(engine: Engine, budget: float) -> None:
-    """Refuse a budget in seconds that was surely meant in runs, and would never be spent."""
-    problem = engine.problem
-    trials = engine.storage.trials() if problem.timed else []
-    if any(t.cost and t.state == "complete" and t.fidelity == problem.target for t in trials):
-        seconds = engine.prices(trials)[-1]
-        if budget > _MOST_TIMED_RUNS * seconds:
-            raise InputError(
-                f"With no costs given, the budget of {budget:g} is in seconds, and a run takes "
-                f"{seconds:.2g}: that is over {_MOST_TIMED_RUNS:,} runs. Give costs, or lower it."
-            )
+    def salvage(self) -> list[str]:
+        """Keep the results that came in as the search was stopped."""
+        if not self._warned:  # else the store has just failed, and is slow to fail again
+            with suppress(OSError):
+                for trial, outcome in self._results():
+                    with suppress(InputError):
+                        self._record(trial, outcome)
+                return []
+        return self._keep_aside()

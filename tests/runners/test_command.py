@@ -107,9 +107,9 @@ def test_a_command_does_not_outlive_its_search(ending):
 import sys
 from pyromf.runners.choose import runner_for
 from pyromf.runners.command import Command
-from pyromf.runners.job import Job, Records
+from pyromf.runners.job import Job, NoRecords
 command = Command([sys.executable, "-S", "-c", {HANG!r}], ["y"])
-runner = runner_for({{"only": command}}, 1, None, None, Records())
+runner = runner_for({{"only": command}}, 1, None, None, NoRecords())
 runner.start(command, Job(0, "only", {{}}))
 input()
 runner.close()

@@ -239,3 +239,14 @@ def test_the_program_that_was_found_is_the_one_that_runs(name, monkeypatch):
     command = mf.Command([name], ["y"])
     check_command(command, {}, ["y"], local=True)
     assert command({}) == {"y": 7}
+
+
+def test_an_inactive_input_has_a_valid_value_in_a_deck_but_none_in_an_output():
+    inputs = {"wing": ["plain", "ribbed"], "ribs": mf.Integer(2, 12)}
+    problem = mf.Problem(inputs, {"y": "min"}, active={"ribs": 'wing == "ribbed"'})
+    study = mf.Study(problem, initial=3, seed=0)
+    with pytest.raises(mf.InputError, match="'ribs', which has no value where it is inactive"):
+        study.run(printing("1", derived={"y": "2 * ribs"}), 3)
+    trials = study.run(printing("{{ribs}}"), 3, progress=False).trials
+    assert {trial.x["wing"] for trial in trials} == {"plain", "ribbed"}
+    assert [trial.outputs["y"] for trial in trials] == [trial.x.get("ribs", 2) for trial in trials]
