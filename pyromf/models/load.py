@@ -1,13 +1,17 @@
 """Open a saved fit."""
 
 from dataclasses import replace
+from functools import partial
 from os import PathLike
+from typing import Any
 
 import pyromf
 from pyromf.core.errors import InputError, MissingCode, unknown
 from pyromf.models import BUILT_IN
 from pyromf.models.base import Model
+from pyromf.models.curves.model import Curves, restore
 from pyromf.posterior import store
+from pyromf.posterior.fitted import Fitted
 from pyromf.posterior.posterior import Posterior
 
 
@@ -18,7 +22,7 @@ def built_in(name: str) -> type[Model]:
     return getattr(pyromf, name)
 
 
-def load(path: str | PathLike[str], model: Model | None = None) -> Posterior:
+def load(path: str | PathLike[str], model: Model | Curves | None = None) -> Any:
     """Read what `Posterior.save` wrote.
 
     Args:
@@ -27,13 +31,18 @@ def load(path: str | PathLike[str], model: Model | None = None) -> Posterior:
             trend function), pass the model, built as it was for the fit.
 
     Returns:
-        The posterior, which predicts as the saved one did.
+        The `Posterior`, or the fit of `Curves`, which predicts as the saved one did.
 
     Raises:
         InputError: If the file is damaged or of a newer format, or needs a `model` that is
             missing or different.
     """
-    name, fitted, _ = store.read(path, built_in)
+    name, fitted, attached = store.read(path, built_in)
+    posterior = partial(_posterior, path, name, fitted)
+    return restore(path, attached, posterior, model) if attached else posterior(model)
+
+
+def _posterior(path: str | PathLike[str], name: str, fitted: Fitted, model: Any) -> Posterior:
     stored, data = fitted.model, fitted.data
     if model is None and isinstance(stored, MissingCode):
         stored()

@@ -1,6 +1,7 @@
 """Plots. Each takes matplotlib axes as `ax`, or makes its own, and returns them."""
 
 from pyromf.plots.checks import calibration, leave_one_out, prior_posterior
+from pyromf.plots.curves import curves
 from pyromf.plots.feasible import dominance, feasible_region
 from pyromf.plots.fit import contour, importance, slice
 from pyromf.plots.front import front, hypervolume
@@ -9,6 +10,7 @@ from pyromf.plots.search import progress
 __all__ = [
     "calibration",
     "contour",
+    "curves",
     "dominance",
     "feasible_region",
     "front",

@@ -1,0 +1,1 @@
+"""Outputs that are curves or fields: a basis, and a model of its weights."""
