@@ -26,6 +26,8 @@ from .models.ar1 import AR1 as AR1
 from .models.auto.model import Auto as Auto
 from .models.auto.model import fit as fit
 from .models.base import Model as Model
+from .models.calibration.calibrate import calibrate as calibrate
+from .models.curves.model import Curves as Curves
 from .models.dgp.model import DGP as DGP
 from .models.gp import GP as GP
 from .models.lgmf.model import LGMF as LGMF

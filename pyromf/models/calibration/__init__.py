@@ -1,0 +1,1 @@
+"""Calibration: which values of a code's parameters make it match measurements."""

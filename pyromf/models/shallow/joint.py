@@ -1,0 +1,65 @@
+"""The posterior covariance between different points, which a `Mixture` does not hold."""
+
+from functools import reduce
+from operator import add
+from typing import NamedTuple
+
+from torch import Tensor
+
+from pyromf.models.shallow.exact import Exact, Weights
+
+
+class Points(NamedTuple):
+    """One output of one fidelity at x (n, inputs), for each draw.
+
+    Attributes:
+        loadings: The weight of each latent process.
+        mean, prior_variance: (draws, n).
+        explained: (draws, n, runs): a root of the covariance that the runs remove.
+    """
+
+    x: Tensor
+    loadings: Weights
+    mean: Tensor
+    prior_variance: Tensor
+    explained: Tensor
+
+    @property
+    def variance(self) -> Tensor:
+        """(draws, n), of the noise-free function. It is never less than rounding."""
+        left = self.prior_variance - self.explained.square().sum(-1)
+        return left.maximum(1e-14 * self.prior_variance)
+
+
+def points(conditional: Exact, x: Tensor, level: int) -> list[Points]:
+    """For each output of `conditional`. They are differentiable in x."""
+    with conditional._replay():
+        return [
+            Points(
+                x, loadings, mean, conditional._prior(x, loadings, loadings).expand_as(mean), root
+            )
+            for _, loadings, mean, root in conditional._moments(x, [level])
+        ]
+
+
+def prior_covariance(
+    conditional: Exact,
+    a: Points,
+    b: Points,
+    rows: slice = slice(None),
+    columns: slice = slice(None),
+) -> Tensor:
+    """(draws, rows of a, columns of b), before any run is seen."""
+    blocks = []
+    with conditional._replay():
+        for latent, u, v in zip(conditional.process.latents, a.loadings, b.loadings, strict=True):
+            block = latent.covariance(a.x[rows], b.x[columns])
+            if u is not None and v is not None:
+                block = block * (u[..., rows, None] * v[..., None, columns])
+            blocks.append(block)
+    return reduce(add, blocks)
+
+
+def covariance(conditional: Exact, a: Points, b: Points) -> Tensor:
+    """(draws, len(a.x), len(b.x)), given the runs."""
+    return prior_covariance(conditional, a, b) - a.explained @ b.explained.mT
