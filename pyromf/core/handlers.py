@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to
 from torch.utils._pytree import tree_map
 
+from pyromf.core.centring import anchor
 from pyromf.core.errors import whole
 
 Values = dict[str, Tensor]
@@ -68,14 +69,22 @@ def is_deterministic(site: Mapping[str, Any]) -> bool:
     return bool(site["infer"].get("_deterministic"))
 
 
+def is_factor(site: Mapping[str, Any]) -> bool:
+    return isinstance(site["fn"], dist.Unit)
+
+
 def is_latent(site: Mapping[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"] and not site_is_subsample(site)
 
 
 def recorded(trace: Any) -> Values:
-    """The values of a trace's latent and deterministic sites."""
-    sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
-    return {s["name"]: s["value"] for s in sites if is_latent(s) or is_deterministic(s)}
+    """The values of a trace's latent and deterministic sites, and of its `pyro.param`s."""
+    return {
+        name: site["value"].detach() if site["type"] == "param" else site["value"]
+        for name, site in trace.nodes.items()
+        if site["type"] == "param"
+        or (site["type"] == "sample" and (is_latent(site) or is_deterministic(site)))
+    }
 
 
 def stacked(results: Sequence[Any]) -> Any:
@@ -110,11 +119,13 @@ class Replay(Messenger):
     """Give each latent site a value, and add up the log density. A lean `trace` and `replay`.
 
     Args:
-        values: A tensor for each latent site, with `batch` draws on a leading axis.
+        values: For each latent site and `pyro.param`, with `batch` draws on a leading axis.
         unconstrained: Whether the values are on the real line. If so, each is mapped to its
             site's support, and `log_prob` includes the Jacobian.
         score: Whether to compute `log_prob`.
         scored: Latent sites whose terms the caller adds itself.
+        relative: Latent sites whose unconstrained values are measured from their priors' anchors.
+        jacobian: Whether `log_prob` is the Jacobian alone.
     """
 
     def __init__(
@@ -125,10 +136,13 @@ class Replay(Messenger):
         unconstrained: bool = False,
         score: bool = False,
         scored: Container[str] = (),
+        relative: Container[str] = (),
+        jacobian: bool = False,
     ) -> None:
         super().__init__()
         self.values, self.batch = values, batch
         self.unconstrained, self.score, self.scored = unconstrained, score, scored
+        self.relative, self.jacobian, self.looped = relative, jacobian, False
         self.recorded: Values = {}
         self.observed: list[dict[str, Any]] = []
         self.log_prob = torch.zeros((), dtype=torch.float64)
@@ -152,7 +166,13 @@ class Replay(Messenger):
             self.observed.append(site)
         else:
             value = free = self.values[name]
-            if self.unconstrained and type(inner := unwrapped(fn)) is dist.LogNormal:
+            if name in self.relative and (origin := anchor(fn)):
+                free, stretch = origin.place(free)
+                value = free
+                if self.score:
+                    self._total(stretch)
+            inner = unwrapped(fn)
+            if self.unconstrained and type(inner) is dist.LogNormal and not self.jacobian:
                 value, fn = free.exp(), inner.base_dist  # the common case, in fewer operations
                 site["value"] = self.recorded[name] = value
                 return self._add(site, fn, free)
@@ -164,8 +184,12 @@ class Replay(Messenger):
             site["value"] = self.recorded[name] = value
         self._add(site, fn, site["value"])
 
+    def _pyro_param(self, site: dict[str, Any]) -> None:
+        if (name := site["name"]) in self.values:
+            site["value"] = self.recorded[name] = self.values[name]
+
     def _add(self, site: dict[str, Any], fn: Distribution, value: Tensor) -> None:
-        if self.score and site["name"] not in self.scored:
+        if self.score and not self.jacobian and site["name"] not in self.scored:
             self._total(scale_and_mask(fn.log_prob(value), site["scale"], site["mask"]))
 
     def _total(self, term: Tensor) -> None:
@@ -193,10 +217,13 @@ def per_draw(fn: Callable[..., Tensor], *args: Any) -> Tensor:
     if outer is None or outer.batch is None:
         return fn(*args)
 
+    modes = "unconstrained", "score", "scored", "relative", "jacobian"
+    calls = 0
+
     def one(values: Values) -> tuple[Tensor, Tensor, Values]:
-        inner = Replay(
-            values, None, unconstrained=outer.unconstrained, score=outer.score, scored=outer.scored
-        )
+        nonlocal calls
+        calls += 1
+        inner = Replay(values, None, **{mode: getattr(outer, mode) for mode in modes})
         with poutine.block(), inner:
             result = fn(*args)
         return result, inner.log_prob, inner.recorded
@@ -204,4 +231,5 @@ def per_draw(fn: Callable[..., Tensor], *args: Any) -> Tensor:
     result, log_prob, sites = map_draws(one, outer.values, outer.batch)
     outer.log_prob = outer.log_prob + log_prob
     outer.recorded.update(sites)
+    outer.looped |= calls > 1
     return result

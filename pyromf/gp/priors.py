@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,7 +18,7 @@ from torch.distributions import Distribution, Transform, biject_to, constraints
 
 from pyromf.core.arrays import numbers
 from pyromf.core.errors import InputError, unknown
-from pyromf.core.handlers import Rename, isolated, per_draw
+from pyromf.core.handlers import Rename, isolated, per_draw, recorded
 
 Index = tuple[int | slice, ...]
 
@@ -76,6 +77,8 @@ class Prior:
 
     def __init__(self, parameter: Parameter, given: list[tuple[str, Index, Any]]) -> None:
         self.parameter = parameter
+        self.sites: list[str] = []  # that the user's functions sample, once for each function
+        self.contested: set[str] = set()  # those that another function or parameter has too
         whole: Index = (slice(None),) * len(parameter.shape)
         layers = [(parameter.name, whole, parameter.prior)]
         if parameter.known is not None:
@@ -136,8 +139,13 @@ class Prior:
             each.default is each.empty for each in inspect.signature(function).parameters.values()
         )
 
+        def rename(name: str) -> str:
+            if name == self.parameter.name:
+                return site
+            return f"{key}.{name}" if name in self.contested else name
+
         def call() -> Tensor:
-            with Rename(lambda name: site if name == self.parameter.name else name):
+            with Rename(rename):
                 value = function(shape) if takes_shape else function()
             if isinstance(value, Distribution):
                 return pyro.sample(site, _expand(key, value, shape))
@@ -145,8 +153,9 @@ class Prior:
                 raise InputError(f"priors[{key!r}] returned None. Return the parameter's value.")
             return torch.as_tensor(value, dtype=torch.float64)
 
-        with isolated(0):
+        with isolated(0), torch.no_grad():
             examples = torch.stack([poutine.block(call)() for _ in range(32)])
+            self.sites += recorded(poutine.trace(call).get_trace())
         _broadcast(key, examples[0], shape)
         self._check(key, examples)
         rank = examples.ndim - 1
@@ -185,7 +194,11 @@ def resolve(
             given[name] += _entries(by_name[name], key, index, prior)
         elif prior is not None:
             given[name].append((key, index, prior))
-    return [Prior(parameter, given[parameter.name]) for parameter in parameters]
+    resolved = [Prior(parameter, given[parameter.name]) for parameter in parameters]
+    uses = Counter([*by_name, *(site for prior in resolved for site in prior.sites)])
+    for prior in resolved:  # each call of a function has its own sites, as "key.site"
+        prior.contested = {site for site in prior.sites if uses[site] > 1}
+    return resolved
 
 
 def _is_prior(value: Any) -> bool:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from pyro import poutine
 from torch import Tensor
 
 from pyromf.core.data import Data
@@ -67,7 +68,8 @@ def with_trend(
     """`kernel` about `trend`. `scale` is the prior std of a weight, in the units of y.
 
     A function that returns (n,) is the mean, and may sample; `prefix` goes before its sites'
-    names. One that returns (n, terms) is a basis.
+    names. One that returns (n, terms) is a basis, but a lone column is the mean too if the
+    function samples, or if there is one input: `2 * x` has that shape.
     """
     if trend is None:
         return Latent(kernel)
@@ -77,7 +79,7 @@ def with_trend(
         return Latent(kernel, scale.square(), basis)
     call, size = partial(_call, trend, prefix), _basis_size(trend, data)
     if size is None:
-        return Latent(kernel, mean=lambda x: per_draw(call, x))
+        return Latent(kernel, mean=lambda x: per_draw(lambda: call(x).flatten()))
     return Latent(kernel, scale.square(), lambda x: call(x) / size)
 
 
@@ -91,16 +93,26 @@ def _basis_size(trend: Callable[[Tensor], Tensor], data: Data) -> Tensor | None:
     """The size of each column of a basis over the inputs' range; None for a mean function."""
     unit = torch.quasirandom.SobolEngine(len(data.low), scramble=True, seed=0).draw(64)
     x = (data.low + data.span * unit).requires_grad_()
-    with isolated(0):
+    with isolated(0), poutine.trace() as seen:
         try:
             value = _call(trend, "", x).detach()
         except RuntimeError as error:
+            sites = " and ".join(map(repr, seen.trace.nodes))
+            cut = f", which would cut the gradient in {sites}" if "grad" in str(error) else ""
             raise InputError(
-                f"The trend failed on a tensor of points ({error}). Write it with torch functions."
+                f"The trend failed on a tensor of points ({error}){sites and cut}. Write it with "
+                "torch functions."
             ) from error
     if value.ndim not in (1, 2) or len(value) != len(x):
         raise InputError(
             f"The trend returned the shape {tuple(value.shape)} for {len(x)} points. Return (n,) "
             "for a mean function, or (n, terms) for a basis."
         )
-    return None if value.ndim == 1 else value.square().nanmean(0).sqrt().clamp(min=1e-300)
+    if value.ndim == 1 or (value.shape[1] == 1 and (len(seen.trace) or x.shape[1] == 1)):
+        return None
+    if len(seen.trace):
+        raise InputError(
+            f"The trend samples {' and '.join(map(repr, seen.trace.nodes))} and returns a basis of "
+            f"{value.shape[1]} terms. Sample its weights too, and return the mean (n,)."
+        )
+    return value.square().nanmean(0).sqrt().clamp(min=1e-300)

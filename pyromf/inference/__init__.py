@@ -1,10 +1,16 @@
 """Inference for any Pyro program. Nothing here knows a model by name."""
 
+from dataclasses import replace
+from functools import cache
+
 import torch
 
+from pyromf.inference.correction import QUICK, Spread, probed
 from pyromf.inference.density import Density
+from pyromf.inference.diagnostics import Diagnostics, diagnose
+from pyromf.inference.gaussian_guide import DEEP, beginning
 from pyromf.inference.guides import with_autoguide
-from pyromf.inference.laplace import mode
+from pyromf.inference.laplace import peaks
 from pyromf.inference.mcmc import hmc, nuts
 from pyromf.inference.result import Inference, WarmStart
 from pyromf.inference.settings import HMC, MAP, NUTS, SVI, Settings
@@ -13,19 +19,56 @@ from pyromf.inference.svi import full_rank
 _MAP_TOLERANCE = 1e-7  # in log density: here the mode is the answer, not a start
 
 
-def infer(density: Density, settings: Settings, start: WarmStart | None = None) -> Inference:
-    """Draws from `density`. `start` is that of an earlier, similar fit."""
+def infer(
+    density: Density,
+    settings: Settings,
+    start: WarmStart | None = None,
+    spread: Spread | None = None,
+) -> Inference:
+    """Draws from `density`.
+
+    Args:
+        start: That of an earlier, similar fit.
+        spread: If it is given, SVI's diagnostics check the band of its predictions.
+    """
     if not density.size:  # every parameter is fixed
         return Inference(density.constrain(torch.zeros(1, 0)), 1)
     match settings:
         case NUTS():
-            return nuts(density, settings, start)
+            fit = nuts(density, settings, start)
         case HMC():
-            return hmc(density, settings, start)
+            fit = hmc(density, settings, start)
         case SVI(full_rank=True):
-            return full_rank(density, settings, start)
+            fit = full_rank(density, settings, start)
+            fit = probed(density, fit, spread) if spread and fit.count > QUICK else fit
         case SVI():
-            return with_autoguide(density, settings)
-    assert isinstance(settings, MAP)
-    peak = mode(density, settings.tolerance or _MAP_TOLERANCE, steps=settings.max_steps)
-    return Inference(density.constrain(peak[None]), 1)
+            fit = with_autoguide(density, settings)
+        case MAP():
+            peak = peaks(density, settings.tolerance or _MAP_TOLERANCE, steps=settings.max_steps)[
+                :1
+            ]
+            if peak.min() < -DEEP:
+                beginning(density)  # finds whether that is a funnel
+            fit = Inference(density.constrain(peak), 1)
+    return _naming_funnels(density, fit) if density.funnel or density.loose else fit
+
+
+def _naming_funnels(density: Density, fit: Inference) -> Inference:
+    fix = "Write it non-centred: sample a standard variable, then shift and scale that."
+
+    def checks() -> Diagnostics:
+        found, named = diagnose(fit), []
+        if density.funnel:
+            named.append(
+                f"The posterior has a funnel where {density.funnel.lstrip('_')!r} shrinks, so the "
+                f"draws may misjudge it. Find the site that it scales. {fix}"
+            )
+        elif found.problems:
+            named += [
+                f"The prior of {site.lstrip('_')!r} rests on other sites, and may form a funnel. "
+                + fix
+                for site in sorted(density.loose)
+            ]
+        return replace(found, problems=[*named, *found.problems])
+
+    return replace(fit, checks=cache(checks))

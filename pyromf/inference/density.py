@@ -8,61 +8,22 @@ from typing import Any
 import pyro.distributions as dist
 import torch
 from pyro import poutine
-from pyro.poutine.messenger import Messenger
 from torch import Tensor
-from torch.distributions import biject_to
 
-from pyromf.core.errors import InputError
-from pyromf.core.handlers import (
-    Replay,
-    Values,
-    is_deterministic,
-    is_latent,
-    per_draw,
-    recorded,
-    unwrapped,
-)
+from pyromf.core.handlers import Replay, Values, is_deterministic, per_draw, recorded, unwrapped
+from pyromf.inference.survey import Survey
 
 _BATCH_ENTRIES = 400_000  # of covariance at once: larger batches fall out of the cache
 _FEW_OBSERVATIONS = 48  # up to here a batch costs little more than one draw
-_SURVEY_DRAWS = 201  # of a prior with no closed form, for its median and spread
-
-
-class _Survey(Messenger):
-    """Set each latent to its prior median, and note that and its spread on the real line."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.found: dict[str, tuple[Tensor, Tensor]] = {}
-
-    def _pyro_sample(self, site: dict[str, Any]) -> None:
-        if not is_latent(site):
-            return
-        fn, inner = site["fn"], unwrapped(site["fn"])
-        try:
-            transform = biject_to(fn.support)
-        except NotImplementedError:
-            raise InputError(
-                f"The site {site['name']!r} is discrete. Sum it out, or make it continuous."
-            ) from None
-        if type(inner) in (dist.Normal, dist.LogNormal):
-            loc, scale = inner.loc, inner.scale
-        elif isinstance(inner, dist.ImproperUniform):
-            loc = torch.zeros(transform.inverse_shape(fn.shape()))
-            scale = loc + 1
-        else:
-            free = transform.inv(fn.sample((_SURVEY_DRAWS,)).double())
-            low, loc, high = free.quantile(torch.tensor([0.16, 0.5, 0.84]), dim=0)
-            scale = (high - low).clamp(min=1e-300) / 2
-        self.found[site["name"]] = loc.detach().double(), scale.detach().double()
-        site["value"] = transform(loc.detach().double())
 
 
 class Density:
     """The joint log density of a program, over its latents as z (draws, size).
 
     Each latent is mapped to the real line, then shifted and scaled by its prior, so that z = 0
-    is the prior median and inference is the same in any units.
+    is the prior median and inference is the same in any units. Where a prior rests on other sites,
+    that is done anew for each draw, so a centred hierarchy has its non-centred form's density.
+    Each `pyro.param` keeps the value that it had when the density was built.
 
     Args:
         program: The model, with its arguments bound.
@@ -70,6 +31,12 @@ class Density:
         latents: The program's cheap first part. If it records every site, draws run it alone.
         identified: From draws of the sites to the quantities on which mixing is judged, each
             (draws, ...). It is for a program whose sites have symmetries that no run can break.
+
+    Attributes:
+        relative, loose: The sites whose priors rest on others: those that are non-centred here,
+            and those whose families cannot be.
+        vectorised: False once a user's function has had to be called draw by draw.
+        funnel: A site whose mode was found to lie in a funnel, if one was.
     """
 
     def __init__(
@@ -80,10 +47,15 @@ class Density:
         identified: Callable[[Values], Values] | None = None,
     ) -> None:
         self.program, self.broadcasts, self.identified = program, broadcasts, identified
-        with poutine.block(), _Survey() as survey:
-            self.trace = poutine.trace(program).get_trace()
-        whole = latents and recorded(self._again(latents)).keys() == recorded(self.trace).keys()
+        survey = Survey(program)
+        self.trace, self.params, self.subsampled = survey.trace, survey.params, survey.subsampled
+        again = survey.elsewhere(latents or program)
+        whole = recorded(again).keys() == recorded(self.trace).keys()
         self._latents = latents if whole else None
+        again = again if whole else survey.elsewhere(program)
+        self.relative, self.loose = survey.hierarchy(again)
+        self.vectorised = True
+        self.funnel: str | None = None
         self.shapes = {name: loc.shape for name, (loc, _) in survey.found.items()}
         self._sizes = [shape.numel() for shape in self.shapes.values()]
         self.size = sum(self._sizes)
@@ -97,7 +69,7 @@ class Density:
             for site in sites
             if site["is_observed"] and not is_deterministic(site)
         )
-        self._find_standard()
+        self._find_standard(again.nodes)
         self.chunk = max(1, _BATCH_ENTRIES // max(self.observations, 16) ** 2)
 
     @property
@@ -105,23 +77,18 @@ class Density:
         """Whether more starts and particles come almost free."""
         return self.observations <= _FEW_OBSERVATIONS
 
-    def layout(self) -> "Density":
-        """A copy that knows the sites and their scales, and has no program to run."""
+    def running(self, program: Any) -> "Density":
+        """A copy that runs another program with the same sites. With None, it keeps none alive."""
         other = copy.copy(self)
-        del other.program, other._latents, other.identified
+        other.program, other._latents, other.identified = program, None, None
         return other
 
-    def _again(self, program: Callable[[], Any]) -> Any:
-        with poutine.block():
-            return poutine.trace(poutine.replay(program, self.trace)).get_trace()
-
-    def _find_standard(self) -> None:
+    def _find_standard(self, again: Any) -> None:
         """Find the sites that are standard normal in z, to score them all in one operation.
 
         Those have a normal or log-normal prior that is the same object each time the program
         runs, and so depends on nothing.
         """
-        again = self._again(self._latents or self.program).nodes
         self._standard = {
             name
             for name in self.shapes
@@ -136,6 +103,10 @@ class Density:
         self._weights = -0.5 * standard.double()
         self._constant = torch.where(standard, -0.5 * math.log(2 * math.pi), self.scale.log()).sum()
 
+    def site_of(self, index: int) -> str:
+        """The site to which one entry of z belongs."""
+        return [name for name, shape in self.shapes.items() for _ in range(shape.numel())][index]
+
     def split(self, flat: Tensor) -> Values:
         """A flat vector, or a batch of them, by site."""
         parts = flat.split(self._sizes, -1) if self.size else []
@@ -144,25 +115,46 @@ class Density:
             for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
         }
 
-    def _run(self, z: Tensor, score: bool) -> Replay:
-        free = self.split(torch.addcmul(self.loc, self.scale, z))
-        replay = Replay(free, len(z), unconstrained=True, score=score, scored=self._standard)
+    def _replay(self, free: Values, count: int, **modes: bool) -> Replay:
+        """Run the program on `count` draws of each site, on the real line but not standardised."""
+        fixed = {name: each.expand(count, *each.shape) for name, each in self.params.items()}
+        options: dict[str, Any] = {"scored": self._standard, "relative": self.relative, **modes}
+        replay = Replay(fixed | free, count, unconstrained=True, **options)
         with poutine.block(), replay:
-            if self._latents and not score:
+            if self._latents and not replay.score:
                 self._latents()
             elif self.broadcasts:
                 self.program()
             else:
                 per_draw(self._for_effects)
+        self.vectorised &= not replay.looped
         return replay
+
+    def _run(self, z: Tensor, score: bool, params: Values | None = None) -> Replay:
+        free = self.split(torch.addcmul(self.loc, self.scale, z))
+        return self._replay(free | (params or {}), len(z), score=score)
+
+    def log_jacobian(self, z: Tensor) -> Tensor:
+        """(draws,): what the density of z has beyond that of the sites' own values."""
+        free = self.split(torch.addcmul(self.loc, self.scale, z))
+        terms = self._replay(free, len(z), score=True, jacobian=True).log_prob
+        return (terms + self.log_volume).expand(len(z))
 
     def _for_effects(self) -> Tensor:
         self.program()
         return torch.zeros(())
 
-    def __call__(self, z: Tensor) -> Tensor:
-        """(draws,) log densities, differentiable in z."""
-        return self._run(z, True).log_prob + torch.addmv(self._constant, z * z, self._weights)
+    def __call__(self, z: Tensor, params: Values | None = None) -> Tensor:
+        """(draws,) log densities, differentiable in z, and in each draw's `params` if given."""
+        standard = torch.addmv(self._constant, z * z, self._weights)
+        return self._run(z, True, params).log_prob + standard
+
+    def tracking(self, z: Tensor, name: str) -> None:
+        """Run the program with a gradient for one site alone."""
+        free = self.split(torch.addcmul(self.loc, self.scale, z)) | {
+            each: value.expand(len(z), *value.shape) for each, value in self.params.items()
+        }
+        self._replay(free | {name: free[name].clone().requires_grad_()}, len(z), score=True)
 
     def values(self, z: Tensor) -> Tensor:
         """Log densities alone; -inf where the program fails numerically."""

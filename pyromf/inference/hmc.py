@@ -53,7 +53,7 @@ class Chains:
         """One transition. Returns its statistics for each chain, under ArviZ's names."""
         self._candidates = self.z[:, None], torch.ones(len(self.z), 1)
         if self.proposal:
-            tries = _TRIES if self.density.small else _COSTLY_TRIES
+            tries = _TRIES if self.density.small and self.density.vectorised else _COSTLY_TRIES
             places, chances, chosen = jumps.jump(
                 self.density, self.proposal, self.z, self.value, tries
             )

@@ -7,19 +7,22 @@ be fitted by importance sampling (Cappe and others, 2008), and Markov chains can
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from pyromf.gp.gaussian import cholesky
 from pyromf.inference.density import Density
 from pyromf.inference.laplace import Gaussian
 
 MOST_LATENTS = 48  # in more dimensions, no jump is accepted
 _DEGREES = 10  # of each Student t component: its tails reach what the fit has not yet seen
+_MOST_REACH = 0.8  # of the widest first component, as a share of the prior's spread
 _MEMORY = 1.0  # a component's last shape counts as this many draws for each dimension
-_LEAST_SHARE = 0.15  # of the draws are spread evenly, so that no component dies
+_GRAIN = 24  # shares are rounded up to such parts, so no component dies
 _LEAST_EFFECTIVE = 0.1  # weights are flattened until this share of the draws is effective
 _POWERS = torch.tensor([1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.2, 0.1, 0.03, 0.0], dtype=torch.float64)
 
@@ -39,16 +42,17 @@ class Proposal:
     factors: Tensor
 
     @classmethod
-    def about(cls, guide: Gaussian, count: int) -> "Proposal":
-        """Components that run from the guide to nearly the prior, each a little off centre."""
+    def about(cls, guide: Gaussian, count: int, peaks: Sequence[Tensor] = ()) -> "Proposal":
+        """`count` components from the guide to nearly the prior, and one more on each peak."""
         size = len(guide.mean)
-        reach = torch.linspace(0, 0.8, count)[:, None]
-        covariance, prior = guide.factor @ guide.factor.mT, reach[..., None] ** 2
-        factors = torch.linalg.cholesky(
-            (1 - prior) * covariance + (prior + 1e-14) * torch.eye(size)
-        )
-        offsets = 0.5 * (factors @ torch.randn(count, size, 1))[..., 0] * (reach > 0)
-        return cls(torch.full((count,), 1 / count), (1 - reach) * guide.mean + offsets, factors)
+        reach = torch.linspace(0, _MOST_REACH, count)[:, None]
+        covariance = guide.factor @ guide.factor.mT
+        prior = torch.cat([reach.square(), torch.zeros(len(peaks), 1)])[..., None]
+        jitter = torch.diag(1e-12 * covariance.diagonal())
+        factors = cholesky((1 - prior) * covariance + prior * torch.eye(size) + jitter)
+        aside = 0.5 * (factors[:count] @ torch.randn(count, size, 1))[..., 0] * (reach > 0)
+        means = torch.stack([*((1 - reach) * guide.mean + aside), *peaks])
+        return cls(torch.full((len(means),), 1 / len(means)), means, factors)
 
     @cached_property
     def _inverses(self) -> Tensor:
@@ -82,17 +86,22 @@ class Proposal:
         totals, memory = counts.sum(1), _MEMORY * z.shape[1]
         means = (counts @ z + self.means) / (totals + 1)[:, None]
         gaps = z - means[:, None]
-        scatter = (gaps * counts[..., None]).mT @ gaps * 0.9
+        scatter = (
+            (gaps * counts[..., None]).mT @ gaps * (1 - 1 / _DEGREES)
+        )  # a t outspreads its scale
         scales = scatter + memory * self.factors @ self.factors.mT
         factors, failed = torch.linalg.cholesky_ex(scales / (totals + memory)[:, None, None])
-        shares = (1 - _LEAST_SHARE) * totals / totals.sum() + _LEAST_SHARE / len(totals)
-        return Proposal(shares, means, self.factors.where(failed[:, None, None] > 0, factors))
+        shares = (_GRAIN * totals / totals.sum()).floor() + 1
+        return Proposal(
+            shares / shares.sum(), means, self.factors.where(failed[:, None, None] > 0, factors)
+        )
 
 
-def flattened(log_weights: Tensor) -> Tensor:
-    """Weights that sum to 1, raised to the greatest power that leaves enough of them effective."""
-    weights = (_POWERS[:, None] * log_weights).nan_to_num(-math.inf, neginf=-math.inf).softmax(1)
-    enough = weights.square().sum(1) * _LEAST_EFFECTIVE * len(log_weights) <= 1
+def flattened(log_weights: Tensor, share: float, least_power: float = 0.0) -> Tensor:
+    """Weights that sum to 1, raised to the greatest power that leaves this `share` effective."""
+    powers = _POWERS[least_power <= _POWERS, None]
+    weights = (powers * log_weights).nan_to_num(-math.inf, neginf=-math.inf).softmax(1)
+    enough = weights.square().sum(1) * share * len(log_weights) <= 1
     enough[-1] = True
     return weights[int(enough.int().argmax())]
 
@@ -103,7 +112,7 @@ def explore(density: Density, proposal: Proposal, rounds: int, count: int) -> Pr
         z = proposal.sample(count)
         log_weights = density.values(z) - proposal.log_prob(z)
         if log_weights.isfinite().any():
-            proposal = proposal.refitted(z, flattened(log_weights))
+            proposal = proposal.refitted(z, flattened(log_weights, _LEAST_EFFECTIVE))
     return proposal
 
 

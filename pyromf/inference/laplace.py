@@ -17,6 +17,8 @@ _TAIL_MARGIN = 2.0  # a peak there is narrow where the prior is wide, so holds l
 _MOST_SITES, _MOST_ENTRIES = 16, 64  # that get a start of their own
 _WIDE_SITE, _LONE_DROP = 8, 2.5  # of so many entries, one starts this far below the rest
 _LEAST_CURVATURE = 0.5  # the prior's is about 1: a flatter direction keeps near the prior's width
+_FAR_BELOW = 8.0  # in log density: so low a peak holds little, however wide it is
+_APART, _MOST_OTHERS = 3.0, 2  # stds between peaks that count as two; and how many more to keep
 _MOST_NEWTON = 0.3  # stds: a longer Newton step is not to be trusted
 
 
@@ -39,10 +41,10 @@ def standard_log_prob(noise: Tensor) -> Tensor:
     return -0.5 * (noise.square().sum(-1) + noise.shape[-1] * math.log(2 * math.pi))
 
 
-def mode(
+def peaks(
     density: Density, tolerance: float, margin: float = 0.0, steps: int | None = None
 ) -> Tensor:
-    """The highest of several ascents: from the prior median, and from the best other points.
+    """Where several ascents end, highest first: from the prior median, and the best other points.
 
     Those are prior draws, and points with one whole site far out in its prior's tail. Runs often
     have two such readings, such as "wiggly" and "noisy", which random draws seldom reach. A peak
@@ -70,12 +72,27 @@ def mode(
             "and any fixed values are in the units of the data."
         )
     values[-1] -= margin
-    return ends[values.argmax()]
+    order = values.argsort(descending=True, stable=True)
+    return ends[order[values[order] > values.max() - _FAR_BELOW]]
 
 
 def laplace(density: Density) -> Gaussian:
+    return laplace_and_peaks(density)[0]
+
+
+def laplace_and_peaks(density: Density) -> tuple[Gaussian, list[Tensor]]:
+    """The Laplace fit at the highest peak, and other peaks that lie outside it."""
+    found, *others = peaks(density, _TOLERANCE, _TAIL_MARGIN)
+    fit, kept = _laplace_at(density, found), [found]
+    for other in others:
+        gaps = torch.linalg.solve_ex(fit.factor, (other - torch.stack(kept)).mT)[0]
+        if len(kept) <= _MOST_OTHERS and gaps.norm(dim=0).min() > _APART:
+            kept.append(other)
+    return fit, kept[1:]
+
+
+def _laplace_at(density: Density, center: Tensor) -> Gaussian:
     """Curvature comes from one batch of gradients, by finite differences."""
-    center = mode(density, _TOLERANCE, _TAIL_MARGIN)
     offsets = torch.cat([torch.zeros(1, density.size), GAP * torch.eye(density.size)])
     gradients = density.gradients(center + offsets)[1]
     curvature = (gradients[0] - gradients[1:]) / GAP

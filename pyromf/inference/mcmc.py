@@ -12,9 +12,10 @@ from pyromf.core.handlers import Values, isolated, stacked
 from pyromf.inference import jumps
 from pyromf.inference.density import Density
 from pyromf.inference.diagnostics import Diagnostics, mixing, of_chains
+from pyromf.inference.gaussian_guide import beginning
 from pyromf.inference.hmc import ACCEPTANCE, Chains, adapted
 from pyromf.inference.jumps import Proposal
-from pyromf.inference.laplace import Gaussian, laplace
+from pyromf.inference.laplace import Gaussian
 from pyromf.inference.result import Inference, WarmStart
 from pyromf.inference.settings import HMC, NUTS, Sampler
 from pyromf.inference.warm_start import ChainStart, GaussianStart
@@ -40,14 +41,14 @@ _COMPONENTS, _ROUNDS, _BATCH = 12, 16, 2048  # of the jumps' proposal, and of it
 
 def _begin(
     density: Density, settings: Sampler, start: WarmStart | None, chains: int
-) -> tuple[Gaussian, Tensor, float]:
-    """The whitening, the chains' whitened starts, and the first step.
+) -> tuple[Gaussian, Tensor, float, list[Tensor]]:
+    """The whitening, the chains' whitened starts, the first step, and any other peaks.
 
     Starts are an earlier fit's ends, or else are spread like the whitening Gaussian, less those
     where the density has collapsed.
     """
     known = start if isinstance(start, GaussianStart) and start.suits(density) else None
-    frame = known.within(density) if known else laplace(density)
+    frame, peaks = (known.within(density), []) if known else beginning(density)
     pool, step = torch.randn(2 * chains, density.size), FIRST_STEP
     if isinstance(known, ChainStart):
         step = known.step
@@ -56,7 +57,7 @@ def _begin(
     values, best = density.values(frame(pool)).topk(chains)
     if known and not values.isfinite().all():
         return _begin(density, settings, None, chains)
-    return frame, pool[best], settings.step_size or step
+    return frame, pool[best], settings.step_size or step, peaks
 
 
 def _is_warm(density: Density, start: WarmStart | None) -> bool:
@@ -89,13 +90,15 @@ def hmc(density: Density, settings: HMC, start: WarmStart | None) -> Inference:
     # With few runs, a batch of 32 costs little more than one chain.
     usual = 32 if density.small else 12
     count = settings.chains or min(usual, max(4, _HMC_TOTAL // (settings.draws or 1)))
-    frame, white, step = _begin(density, settings, start, count)
+    frame, white, step, peaks = _begin(density, settings, start, count)
     proposal = None
     if density.size <= jumps.MOST_LATENTS:
         components, rounds, batch = _COMPONENTS, _ROUNDS, _BATCH
-        if warm or not density.small or (settings.warmup or _HMC_WARMUP) < _HURRIED_WARMUP:
+        if warm or not (density.small and density.vectorised):
             components, rounds, batch = components // 3, rounds // 4, batch // 8
-        proposal = jumps.explore(density, Proposal.about(frame, components), rounds, batch)
+        elif (settings.warmup or _HMC_WARMUP) < _HURRIED_WARMUP:
+            rounds, batch = rounds // 2, batch // 2
+        proposal = jumps.explore(density, Proposal.about(frame, components, peaks), rounds, batch)
     chains = Chains(density, settings, frame(white), frame.factor, step, proposal)
     warmup = settings.warmup or (_WARM_WARMUP if warm else None)
     chains.warm_up(warmup or _HMC_WARMUP, warmup or _HURRIED_WARMUP)
@@ -148,7 +151,7 @@ def nuts(density: Density, settings: NUTS, start: WarmStart | None) -> Inference
     chains, draws = settings.chains or _NUTS_CHAINS, settings.draws or _NUTS_DRAWS
     usual = _WARM_WARMUP if _is_warm(density, start) else min(max(draws, 30), _NUTS_WARMUP)
     warmup = settings.warmup or usual
-    frame, starts, step = _begin(density, settings, start, chains)
+    frame, starts, step, _ = _begin(density, settings, start, chains)
     paths, stats = [], []
     for white in starts:
         kernel = _Recording(

@@ -97,6 +97,8 @@ class SVI(Settings):
             autoguide, its class, or a function from a model to a guide.
         particles: Draws of the guide in each step.
         learning_rate: The size of the first steps. Later ones are smaller.
+        correct: Whether the default guide's draws are corrected toward the posterior, by
+            importance sampling from a mixture. By default they are, where that is cheap.
 
     Raises:
         InputError: If a setting is out of range, or is not one of these.
@@ -108,6 +110,12 @@ class SVI(Settings):
     guide: Any = None
     particles: int | None = None
     learning_rate: float | None = None
+    correct: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.correct and not self.full_rank:
+            raise InputError("correct=True is for the default guide. Drop it, or drop the guide.")
 
     @property
     def full_rank(self) -> bool:

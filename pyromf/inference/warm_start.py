@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pyromf.core.handlers import Values
 from pyromf.inference.density import Density
 from pyromf.inference.laplace import GAP, Gaussian, laplace
 from pyromf.inference.result import WarmStart
@@ -77,8 +78,8 @@ class _Framed(Density):
         vars(self).update(vars(density), observations=observations)
         self.frame = frame
 
-    def __call__(self, z: Tensor) -> Tensor:
-        return super().__call__(self.frame(z))
+    def __call__(self, z: Tensor, params: Values | None = None) -> Tensor:
+        return super().__call__(self.frame(z), params)
 
 
 def laplace_in_stages(densities: Sequence[Density]) -> GaussianStart:

@@ -19,14 +19,15 @@ from pyromf.gp.observation import PLAIN, Observation
 from pyromf.gp.priors import Parameter, Prior, resolve
 from pyromf.inference import infer
 from pyromf.inference.density import Density
+from pyromf.inference.gaussian_guide import beginning
 from pyromf.inference.guides import full_rank_program
-from pyromf.inference.laplace import Gaussian, laplace
+from pyromf.inference.laplace import Gaussian
 from pyromf.inference.result import Inference, WarmStart
 from pyromf.inference.settings import Sampler, Settings, settings_for
 from pyromf.models.pointwise import Pointwise
 from pyromf.posterior import fitted
 from pyromf.posterior.conditional import Conditional
-from pyromf.posterior.model import Capabilities, by_output, declared
+from pyromf.posterior.model import Capabilities, by_output, declared, spread
 from pyromf.posterior.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -136,23 +137,23 @@ class Model:
 
     @per_output
     def guide(self, data: Data) -> None:
-        """The Pyro guide that `fit` optimises: a full-rank Gaussian.
+        """The Pyro guide that SVI trains: a full-rank Gaussian, unless a subclass has its own.
 
         Args:
             data: The runs.
         """
-        self._guide(data)()
+        self._guide(data)(functools.partial(self.model, data))
 
     @memoised
-    def _guide(self, data: Data) -> Callable[[], None]:
+    def _guide(self, data: Data) -> Callable[[Any], None]:
         with isolated(0):
             density = self._density(data)
             if not density.size:
-                return lambda: None
+                return lambda _: None
             return full_rank_program(density, self._guide_start(density), type(self).__name__)
 
     def _guide_start(self, density: Density) -> Gaussian:
-        return laplace(density)
+        return beginning(density)[0]
 
     def fit(
         self,
@@ -175,8 +176,7 @@ class Model:
             x, y, noise: As for `Data`; or a `Data` alone.
             method: "svi", "map", "nuts" or "hmc"; or `SVI`, `MAP`, `NUTS` or `HMC` settings.
             draws, chains, warmup: Draws kept from each chain, the chains, and steps before them.
-            steps, guide: For SVI. The guide is "full_rank", "mean_field", "low_rank", a Pyro
-                autoguide class (or any function from a model to a guide), or an autoguide.
+            steps, guide: As for `SVI`.
             seed: The same seed gives the same fit.
             device: Where `GP`, `AR1`, `LMC` and `NDK` factorise and solve, such as "cuda". All
                 else stays on the CPU. It is untested on a GPU.
@@ -284,7 +284,7 @@ class Model:
         Returns:
             Draws of every latent and deterministic site.
         """
-        return infer(self._density(data), settings, start)
+        return infer(self._density(data), settings, start, functools.partial(spread, self, data))
 
     def condition(self, data: Data, theta: Values) -> Conditional:
         """Condition one output, or all of a joint model's. By default this maps `predict`.

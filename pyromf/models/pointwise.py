@@ -1,8 +1,10 @@
 """The conditional of a user's model, from a `predict` that is written for one draw."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
+import pyro.distributions as dist
 import torch
 from pyro import poutine
 from torch import Tensor
@@ -13,7 +15,11 @@ from pyromf.core.errors import InputError
 from pyromf.core.handlers import Replay, Values, isolated, map_draws, unwrapped
 from pyromf.gp import gaussian
 from pyromf.gp.held_out import HeldOut
+from pyromf.models.own_noise import OwnNoise
+from pyromf.models.own_runs import is_gaussian
 from pyromf.posterior.mixture import Mixture
+from pyromf.posterior.own_code import runs_behind
+from pyromf.posterior.own_likelihood import RunDraw
 
 
 class Pointwise:
@@ -26,41 +32,58 @@ class Pointwise:
         data: Data,
         theta: Values,
     ) -> None:
-        self.program, self.predict, self.data, self.theta = program, predict, data, theta
+        self.program, self.predict = program, predict
+        self.runs, tied, self.theta = runs_behind(data, theta)
+        self.data = self.runs if tied else data
         self.count = len(next(iter(theta.values())))
 
     def _map(self, fn: Callable[[Values], Any]) -> Any:
         with isolated(0):
             return map_draws(fn, self.theta, self.count)
 
-    def _gaussian(self, x: Tensor, level: int, joint: bool) -> tuple[Tensor, ...]:
-        """Each draw's mean; and its variance or covariance, unless `predict` gives values."""
-
-        def one(theta: Values) -> tuple[Tensor, ...]:
+    def _moments(self, theta: Values, x: Tensor, level: int, joint: bool) -> tuple[Tensor, ...]:
+        """One draw's mean; and its variance or covariance, unless `predict` gives values."""
+        with poutine.block(), Replay(theta, None):  # it may ask for a site or a param again
             result = self.predict(self.data, theta, x, level)
-            is_distribution = isinstance(result, Distribution)
-            mean = result.mean if is_distribution else result
-            if not isinstance(mean, Tensor) or mean.shape != (len(x),):
-                raise InputError(
-                    f"predict must return a tensor or a distribution of shape ({len(x)},) for "
-                    f"{len(x)} points."
-                )
-            if not is_distribution:
-                return (mean,)
-            if joint and hasattr(result, "covariance_matrix"):
-                return mean, result.covariance_matrix
-            return mean, torch.diag_embed(result.variance) if joint else result.variance
+        if isinstance(result, Distribution):
+            result = unwrapped(result)
+            result = result.v if isinstance(result, dist.Delta) else result
+        is_distribution = isinstance(result, Distribution)
+        if is_distribution and not is_gaussian(result):
+            raise InputError(
+                f"predict returned a {type(result).__name__}, but a prediction is made of "
+                "Gaussians. Return a Normal, a MultivariateNormal or plain values. For a positive "
+                "output, return plain values, or fit the log of y."
+            )
+        mean = result.mean if is_distribution else result
+        if not isinstance(mean, Tensor) or mean.shape != (len(x),):
+            raise InputError(
+                f"predict must return a tensor or a distribution of shape ({len(x)},) for "
+                f"{len(x)} points."
+            )
+        if not is_distribution:
+            return (mean,)
+        if joint and result.event_dim:
+            return mean, result.covariance_matrix
+        return mean, torch.diag_embed(result.variance) if joint else result.variance
 
-        return self._map(one)
+    def _gaussian(self, x: Tensor, level: int, joint: bool) -> tuple[Tensor, ...]:
+        return self._map(lambda theta: self._moments(theta, x, level, joint))
+
+    @cached_property
+    def _noise(self) -> OwnNoise:
+        def moments(theta: Values, x: Tensor, level: int) -> tuple[Tensor, ...]:
+            return self._moments(theta, x, level, False)
+
+        return OwnNoise(self.program, moments, self.runs, self.theta)
 
     def mixture(self, x: Tensor, levels: Sequence[int]) -> Mixture:
         moments = zip(*(self._gaussian(x, level, False) for level in levels), strict=True)
         means, *variances = (torch.stack(each, -1) for each in moments)
-        noise = self.theta.get("noise", means.new_zeros(self.count)).reshape(self.count, 1, -1)
-        noises = noise.expand(-1, -1, len(self.data.fidelities))[..., list(levels)].square()
+        noises = [self._noise.variance(x, level).expand(-1, len(x)) for level in levels]
         if variances:
-            return Mixture.independent(means, variances[0], noises)
-        return Mixture.from_samples(means, noises)
+            return Mixture.independent(means, variances[0], torch.stack(noises, -1))
+        return Mixture.from_samples(means, torch.stack(noises, -1))
 
     def sample(self, x: Tensor, level: int, count: int, generator: torch.Generator) -> Tensor:
         mean, *covariance = self._gaussian(x, level, True)
@@ -69,25 +92,15 @@ class Pointwise:
         return mean.expand(count, -1, -1)[..., None]
 
     def held_out(self) -> HeldOut:
-        def one(theta: Values) -> list[Tensor]:
-            with poutine.block(), Replay(theta, None) as replay:
-                self.program(self.data)
-            sites = [_held_out(site["fn"], site["value"]) for site in replay.observed]
-            return [torch.cat(each) for each in zip(*sites, strict=True)]
-
-        fields = self._map(one)
-        if not fields or fields[0].shape[1] != len(self.data.y):
-            raise InputError(
-                "Leave-one-out needs the model to observe each run once, in the order of data.y."
-            )
+        reading = self._noise.reading
+        fields = self._map(lambda theta: reading(self.runs, theta).held_out(self.runs.y))
         return HeldOut(*(field[..., None] for field in fields))
 
+    def likelihood(self, x: Tensor, level: int) -> Sequence[RunDraw] | None:
+        return self._noise.likelihood(x, level)
 
-def _held_out(fn: Any, y: Tensor) -> list[Tensor]:
-    fn = unwrapped(fn)
-    if hasattr(fn, "covariance_matrix"):
-        factor = torch.linalg.cholesky(fn.covariance_matrix)
-        fields: Sequence[Tensor] = HeldOut.gaussian(y, *gaussian.leave_one_out(factor, y - fn.loc))
-    else:
-        fields = fn.mean.expand(y.shape), fn.variance.expand(y.shape), fn.log_prob(y), y * 0 + 1
-    return [field.flatten() for field in fields]
+    def replicates(self, level: int) -> Tensor | None:
+        return self._noise.replicates(level)
+
+    def knows_noise(self, level: int) -> bool:
+        return self._noise.known(level)

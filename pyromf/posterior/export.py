@@ -1,6 +1,11 @@
 """Draws under the user's names: flat for tables, and grouped for ArviZ."""
 
-from collections.abc import Mapping, Sequence
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Container, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -9,14 +14,18 @@ import torch
 from torch import Tensor
 
 from pyromf.core.data import Data
-from pyromf.core.errors import MissingCodeError
-from pyromf.core.handlers import Values, generator_for
+from pyromf.core.errors import InferenceWarning, InputError, MissingCodeError
+from pyromf.core.handlers import Values, generator_for, isolated, stacked
 from pyromf.gp import student
+from pyromf.inference.diagnostics import smooth_weights
 from pyromf.posterior.fitted import Fitted, prior
 from pyromf.posterior.model import declared
+from pyromf.posterior.own_code import has_own_code
+from pyromf.posterior.own_likelihood import own_parts
 
 Dims = Mapping[str, Sequence[Any]]
 _PRIOR_DRAWS = 256
+_LEAST_LOG_WEIGHT = -30.0  # a draw counts for nothing already, and the density stays finite
 _JOINT = 500  # replicates are drawn jointly within blocks of this many runs
 
 
@@ -42,33 +51,80 @@ def labelled(fitted: Fitted) -> dict[str, tuple[Tensor, Dims]]:
     return result
 
 
+def _may_be_fixed(fitted: Fitted) -> Container[str]:
+    """The sites that are left out if they do not vary. A user's `pyro.param` is not among them."""
+    if not has_own_code(fitted.model):
+        return fitted.inference.draws
+    return {each.name for each in declared(fitted.model, fitted.data)}
+
+
 def columns(fitted: Fitted) -> dict[str, np.ndarray]:
     """The draws of each scalar that is not fixed, named as in "lengthscale[fine, sweep]"."""
     result = {}
+    fixed = _may_be_fixed(fitted)
     for name, (values, dims) in labelled(fitted).items():
         flat = values.reshape(len(values), -1).numpy().T
         for labels, column in zip(product(*dims.values()), flat, strict=True):
-            if len(column) == 1 or np.ptp(column) > 0:
+            if len(column) == 1 or np.ptp(column) > 0 or name not in fixed:
                 result[f"{name}[{', '.join(map(str, labels))}]" if labels else name] = column
     return result
 
 
-def _replicates(fitted: Fitted, level: int, generator: torch.Generator) -> Tensor:
-    """(draws, runs, outputs): each draw's new runs at the old inputs, given the old runs."""
-    x = fitted.data.xs[level]
-    known = fitted.data.noises[level].reshape(len(x), -1)
+def _replicates(fitted: Fitted, runs: Data, level: int, generator: torch.Generator) -> Tensor:
+    """(draws, runs, outputs): each draw's new runs at the inputs of `runs`, given the fit's own."""
+    x = runs.xs[level]
+    known = runs.noises[level].reshape(len(x), -1)
     parts = []
-    with torch.no_grad():
-        for conditional in fitted.batches(points=min(len(x), _JOINT)):
+    for conditional in fitted.batches(points=min(len(x), _JOINT)):
+        with isolated(int(torch.randint(2**31, (), generator=generator))), torch.no_grad():
+            own = [part.replicates(level) for part in own_parts(conditional)]
+        if own and all(each is not None for each in own):
+            parts.append(stacked(own).movedim(0, -1))
+            continue
+        with torch.no_grad():
             blocks = x.split(_JOINT)
             f = torch.cat([conditional.sample(b, level, 1, generator)[0] for b in blocks], 1)
             learned = torch.cat([conditional.mixture(b, [level]).noises for b in blocks], 1)
-            noise = known.where(~known.isnan(), learned.sqrt())
-            if fitted.observation.student:
-                parts.append(f + noise * student.sample(f.shape, generator))
-            else:
-                parts.append(f + noise * torch.randn(f.shape, generator=generator, dtype=f.dtype))
+        noise = known.where(~known.isnan(), learned.sqrt())
+        if fitted.observation.student:
+            parts.append(f + noise * student.sample(f.shape, generator))
+        else:
+            parts.append(f + noise * torch.randn(f.shape, generator=generator, dtype=f.dtype))
     return fitted.observation.inverse(torch.cat(parts))
+
+
+def _log_likelihood(fitted: Fitted) -> Tensor:
+    """(draws, runs, outputs): each run's log density given the others, in the user's units.
+
+    ArviZ takes the draws for the posterior's, and weighs each by the inverse of this density. So
+    for a guide's, it is divided by their importance weights (Magnusson and others, 2019).
+    """
+    y, weigh = fitted.runs.y, fitted.inference.weigh
+    log_probs = fitted.held_out().log_prob + fitted.observation.log_slope(y.reshape(len(y), -1))
+    if not weigh:
+        return log_probs
+    log_weights = smooth_weights(weigh()[None])[0][0] + math.log(len(log_probs))
+    return log_probs - log_weights.clamp(min=_LEAST_LOG_WEIGHT)[:, None, None]
+
+
+def _prior(fitted: Fitted, seed: int | None) -> Fitted | None:
+    """None if the prior cannot be drawn: it is improper, or a loaded fit lacks its function."""
+    try:
+        before = prior(fitted.model, fitted.data, _PRIOR_DRAWS, seed)
+    except (MissingCodeError, NotImplementedError):
+        return None
+    return replace(before, observation=fitted.observation)
+
+
+def _unless_unreadable(compute: Callable[[], Tensor]) -> Tensor | None:
+    """None where a user's model has no likelihood that can be read, such as a `pyro.factor`."""
+    try:
+        return compute()
+    except MissingCodeError:
+        return None
+    except InputError as error:
+        warnings.warn(f"The export lacks a group. {error}", InferenceWarning, stacklevel=4)
+        return None
 
 
 def to_arviz(fitted: Fitted, seed: int | None) -> Any:
@@ -85,28 +141,22 @@ def to_arviz(fitted: Fitted, seed: int | None) -> Any:
     def by_chain(values: Tensor) -> np.ndarray:
         return values.unflatten(0, (inference.chains, -1)).numpy().copy()
 
-    groups: dict[str, dict[str, np.ndarray]] = {
-        "posterior": {},
-        "posterior_predictive": {},
-        "log_likelihood": {},
-        "observed_data": {},
-        "constant_data": {},
-    }
+    groups: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
+    fixed = _may_be_fixed(fitted)
     for name, (values, axes) in labelled(fitted).items():
-        if len(values) == 1 or (values != values[0]).any():
+        if len(values) == 1 or (values != values[0]).any() or name not in fixed:
             groups["posterior"][name] = by_chain(values)
             name_axes(name, axes)
     stats = inference.stats | ({"log_weight": inference.weigh()} if inference.weigh else {})
     groups["sample_stats"] = {name: by_chain(values) for name, values in stats.items()}
-    try:
-        before = prior(fitted.model, fitted.data, _PRIOR_DRAWS, seed).inference.draws
-        groups["prior"] = {k: before[k].numpy()[None] for k in groups["posterior"] if k in before}
-    except MissingCodeError:
-        pass  # loaded without the function that its prior needs
+    if before := _prior(fitted, seed):
+        draws = before.inference.draws
+        groups["prior"] = {
+            k: draws[k].numpy()[None].copy() for k in groups["posterior"] if k in draws
+        }
 
     generator = generator_for(seed)
-    slopes = fitted.observation.log_slope(data.y.reshape(len(data.y), -1))
-    log_probs = (fitted.held_out().log_prob + slopes).split(data.sizes, 1)
+    log_probs = _unless_unreadable(partial(_log_likelihood, fitted))
     for level, fidelity in enumerate(data.fidelities):
         suffix = f"_{fidelity}" if len(data.fidelities) > 1 else ""
         x, ys = data.xs[level], data.ys[level].reshape(data.sizes[level], -1)
@@ -114,14 +164,22 @@ def to_arviz(fitted: Fitted, seed: int | None) -> Any:
         inputs = {"input": data.inputs} if own else {f"input{suffix}": range(x.shape[1])}
         groups["constant_data"][f"x{suffix}"] = x.numpy().copy()
         name_axes(f"x{suffix}", {f"run{suffix}": range(len(x)), **inputs})
-        replicates = _replicates(fitted, level, generator)
+        by_run = {}
+        if log_probs is not None:
+            by_run["log_likelihood"] = by_chain(log_probs[:, data.level == level])
+            by_run["posterior_predictive"] = by_chain(
+                _replicates(fitted, fitted.data, level, generator)
+            )
+            if before:
+                prior_runs = _replicates(before, fitted.data, level, generator)
+                by_run["prior_predictive"] = prior_runs.numpy()[None]
         for k, output in enumerate(data.outputs):
             name, seen = f"{output}{suffix}", ~ys[:, k].isnan()
             if name in dims or name in coords:  # all groups share one set of names
                 name = f"observed_{name}"
             groups["observed_data"][name] = ys[seen, k].numpy()
-            groups["posterior_predictive"][name] = by_chain(replicates[:, seen, k])
-            groups["log_likelihood"][name] = by_chain(log_probs[level][:, seen, k])
+            for group, array in by_run.items():
+                groups[group][name] = array[:, :, seen.numpy(), k]
             axis = f"run{suffix}" if seen.all() else f"run_{name}"
             name_axes(name, {axis: seen.nonzero()[:, 0].tolist()})
 

@@ -7,22 +7,22 @@ from functools import cached_property, partial
 from typing import Any
 
 import torch
-from pyro import poutine
 from torch import Tensor
 
 from pyromf.core.data import Data
-from pyromf.core.handlers import isolated, recorded, stacked
+from pyromf.core.handlers import isolated
 from pyromf.gp.held_out import HeldOut
 from pyromf.gp.observation import PLAIN, Observation
 from pyromf.gp.subsets import INDUCING
 from pyromf.inference.diagnostics import diagnose
-from pyromf.inference.guides import with_guide
 from pyromf.inference.result import Inference, WarmStart, merge, scoped, settled, start_of
 from pyromf.inference.settings import SVI, Settings
+from pyromf.posterior import own_code
 from pyromf.posterior.conditional import Conditional, PerOutput
 from pyromf.posterior.mixture import Mixture
 from pyromf.posterior.model import Fittable, by_output
 from pyromf.posterior.observed import Observed
+from pyromf.posterior.own_likelihood import OwnObserved, own_parts
 
 _CHUNK = 300_000  # entries of the largest array in a step of prediction: it stays in the cache
 _HELD = 20_000_000  # entries of all the covariance matrices held at once
@@ -94,8 +94,10 @@ class Fitted:
     def observed(self, x: Tensor, level: int) -> Iterator[tuple[slice, Observed]]:
         """The predictive of one fidelity in the user's units, a few rows at a time."""
         scale = self.data.scale[level].reshape(-1)
+        own = own_parts(self.conditional)
         for rows, mixture in self.chunks(x, [level]):
-            yield rows, Observed(mixture, self.observation, scale)
+            seen = mixture, self.observation, scale
+            yield rows, OwnObserved(*seen, own, x[rows], level) if own else Observed(*seen)
 
     def limits(self, y: Any) -> Tensor:
         """Limits (..., outputs) in latent units. One that no output can reach stays finite."""
@@ -158,14 +160,15 @@ def fit(
     """Infer the posterior. `start` is the `inference.warm_start` of an earlier, similar fit."""
     model, began = model.prepare_for(data), time.perf_counter()
     observation = model.observation_for(data)
-    latent = observation.latent(data)
+    latent, chosen = observation.latent(data), own_code.with_declared_guide(model, settings)
 
     def infer(part: Data, output: str | None) -> Inference:
-        return model.infer(part, settings, start if output is None else start_of(start, output))
+        own = start if output is None else start_of(start, output)
+        return own_code.infer(model, part, chosen, own)
 
     with isolated(seed):
-        if isinstance(settings, SVI) and isinstance(settings.guide, torch.nn.Module):
-            inference = with_guide(model.model, data, settings)
+        if isinstance(chosen, SVI) and isinstance(chosen.guide, torch.nn.Module):
+            inference = own_code.infer_all(model, data, chosen)
         else:
             inference = _each_output(model, latent, infer)
             if inference.elbo is not None and observation.warps:  # a bound in the user's units
@@ -180,14 +183,10 @@ def prior(model: Fittable, data: Data, draws: int, seed: int | None) -> Fitted:
     model = model.prepare_for(data)
     observation = model.observation_for(data)
     data = observation.latent(data)
-
-    @torch.no_grad()
-    def draw(part: Data, _: str | None) -> Inference:
-        trace = poutine.trace(model.model)
-        return Inference(stacked([recorded(trace.get_trace(part)) for _ in range(draws)]), draws)
-
-    with isolated(seed):
-        inference = _each_output(model, data, draw)
+    with isolated(seed), torch.no_grad():
+        inference = _each_output(
+            model, data, lambda part, _: own_code.prior_draws(model, part, draws)
+        )
     return Fitted(model, data.select(data.level < 0), inference, SVI(), 0.0, observation)
 
 

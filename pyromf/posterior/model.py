@@ -5,13 +5,18 @@ import math
 from collections.abc import Sequence
 from typing import ClassVar, Protocol
 
+import torch
+
 from pyromf.core.data import Data
+from pyromf.core.errors import FitError, InputError
 from pyromf.core.handlers import Values
 from pyromf.gp.observation import Observation
 from pyromf.gp.priors import Parameter
 from pyromf.inference.result import Inference, WarmStart
 from pyromf.inference.settings import Settings
 from pyromf.posterior.conditional import Conditional
+
+_POINTS = 32
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -47,6 +52,9 @@ class Fittable(Protocol):
     def model(self, data: Data) -> None:
         """The Pyro program."""
 
+    def guide(self, data: Data) -> None:
+        """The Pyro guide."""
+
     def declare(self, data: Data) -> Sequence[Parameter]:
         """The named parameters, with the labels of their axes."""
 
@@ -78,6 +86,17 @@ def declared(model: Fittable, data: Data) -> Sequence[Parameter]:
     return [p for name, part in parts for p in under(name, model.declare(part))] or model.declare(
         data
     )
+
+
+@torch.no_grad()
+def spread(model: Fittable, data: Data, theta: Values) -> torch.Tensor:
+    """The target's predictive std at points spread over the runs; NaN if it cannot predict."""
+    engine = torch.quasirandom.SobolEngine(len(data.low), scramble=True, seed=0)
+    x = data.low + data.span * engine.draw(_POINTS, dtype=torch.float64)
+    try:
+        return model.condition(data, theta).mixture(x, [len(data.fidelities) - 1]).std
+    except (InputError, FitError):
+        return torch.tensor([math.nan])
 
 
 def under(scope: str, parameters: Sequence[Parameter]) -> list[Parameter]:

@@ -1,0 +1,77 @@
+"""Non-centring: a site whose prior rests on other sites is measured from that prior.
+
+A centred hierarchy has a funnel, whose density grows without bound as its scale shrinks. In units
+of its own prior's location and spread, a site is independent of its parents, and the funnel is gone
+(Papaspiliopoulos, Roberts and Skold, 2007). Any such change of variables leaves the posterior as it
+is, since its Jacobian is counted.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch import distributions as dist
+from torch.special import digamma, polygamma
+
+
+class Anchor(NamedTuple):
+    """About where a distribution lies once its support is mapped to the real line.
+
+    Attributes:
+        scale: Its spread, or for a multivariate one, the Cholesky factor of that.
+    """
+
+    loc: Tensor
+    scale: Tensor
+    joint: bool = False
+
+    def place(self, relative: Tensor) -> tuple[Tensor, Tensor]:
+        """From relative units to the real line, with each entry's log Jacobian."""
+        if self.joint:
+            free = self.loc + (self.scale @ relative[..., None])[..., 0]
+            return free, self.scale.diagonal(dim1=-2, dim2=-1).log().expand_as(free)
+        free = self.loc + self.scale * relative
+        return free, self.scale.log().expand_as(free)
+
+    def equals(self, other: "Anchor") -> bool:
+        return self.loc.equal(other.loc) and self.scale.equal(other.scale)
+
+
+def anchor(fn: Any) -> Anchor | None:
+    """None for a family that has no location or scale to measure from."""
+    if isinstance(fn, dist.Independent) or type(fn).__name__ == "ExpandedDistribution":
+        return anchor(fn.base_dist)
+    if hasattr(fn, "scale_tril") and hasattr(fn, "loc"):
+        return Anchor(fn.loc, fn.scale_tril, joint=True)
+    if isinstance(fn, dist.HalfNormal | dist.HalfCauchy | dist.Weibull):
+        return Anchor(fn.scale.log(), torch.ones(()))
+    if isinstance(fn, dist.Exponential):
+        return Anchor(-fn.rate.log(), torch.ones(()))
+    if hasattr(fn, "concentration") and hasattr(fn, "rate"):  # a gamma, or its inverse
+        sign = 1 if isinstance(fn, dist.Gamma) else -1
+        loc = sign * (digamma(fn.concentration) - fn.rate.log())
+        return Anchor(loc, polygamma(1, fn.concentration).sqrt())
+    if isinstance(fn, dist.Beta):
+        a, b = fn.concentration1, fn.concentration0
+        return Anchor(digamma(a) - digamma(b), (polygamma(1, a) + polygamma(1, b)).sqrt())
+    real = isinstance(fn, dist.LogNormal) or fn.support is dist.constraints.real
+    if real and hasattr(fn, "loc") and hasattr(fn, "scale"):
+        return Anchor(fn.loc, fn.scale)
+    if isinstance(fn, dist.TransformedDistribution):
+        return _transformed(fn)
+    return None
+
+
+def _transformed(fn: Any) -> Anchor | None:
+    """Of a real distribution that is shifted and scaled, then perhaps mapped to its support."""
+    steps, found = list(fn.transforms), anchor(fn.base_dist)
+    support = fn.base_dist.support
+    if not found or getattr(support, "base_constraint", support) is not dist.constraints.real:
+        return None
+    if steps and isinstance(steps[-1], dist.ExpTransform | dist.SigmoidTransform):
+        steps.pop()
+    for step in steps:
+        if not isinstance(step, dist.AffineTransform) or found.joint:
+            return None
+        found = Anchor(step(found.loc), found.scale * torch.as_tensor(step.scale).abs())
+    return found

@@ -1,0 +1,112 @@
+"""What SVI adds to its Gaussian: a correction of the draws, and a check of the band they give.
+
+With few runs the highest peak often holds little of the posterior's mass, and a Gaussian sees
+nothing else. So a mixture grows from the guide, from the other peaks and from the prior, and its
+draws are resampled by their importance weights, as in Pathfinder (Zhang and others, 2022).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from pyromf.core.handlers import Values, isolated
+from pyromf.inference import jumps, mcmc
+from pyromf.inference.density import Density
+from pyromf.inference.diagnostics import Diagnostics, diagnose, of_weights
+from pyromf.inference.laplace import Gaussian
+from pyromf.inference.result import Inference
+from pyromf.inference.settings import HMC
+from pyromf.inference.warm_start import GaussianStart
+
+Spread = Callable[[Values], Tensor]
+"""From draws of the sites to the predictive std at a few fixed points."""
+
+QUICK = 64  # a fit of so few draws is for a search or a comparison, and is left as it is
+_MOST_LATENTS, _MOST_RUNS = 24, 96  # past these, too few of the affordable draws are effective
+_COMPONENTS, _ROUNDS, _BATCH = 6, 4, 768  # together, about a third of the time of the fit
+_CHEAP_RUNS = 24  # past these a batch costs more, and is made smaller
+_MOST_WEIGHT = 0.02  # of any one draw
+_LEAST_EFFECTIVE = 40
+_EXACT = 0.05  # a guide whose log weights and evidence are this close needs no correction
+_PROBE = HMC(chains=32, warmup=8, draws=8)
+_PROBE_LEAPS, _PROBED_RUNS = (2, 8), 200  # of a path, with jumps and without
+_NARROW = 0.62  # of the probe's std: so nearly every band under a half is caught
+
+
+def affordable(density: Density) -> bool:
+    small = density.size <= _MOST_LATENTS and density.observations <= _MOST_RUNS
+    return small and density.vectorised
+
+
+def corrected(
+    density: Density, guide: Gaussian, fit: Inference, peaks: Sequence[Tensor] = ()
+) -> Inference:
+    """`fit`, whose draws are those of `guide`, with draws nearer the posterior if it finds any."""
+    batch = round(_BATCH * min(1.0, _CHEAP_RUNS / max(density.observations, 1)))
+    proposal = jumps.Proposal.about(guide, _COMPONENTS, peaks)
+    proposal = jumps.explore(density, proposal, _ROUNDS, batch)
+    z = proposal.sample(max(2 * batch, 3 * fit.count * batch // _BATCH))
+    log_weights = density.values(z) - proposal.log_prob(z)
+    weights = log_weights.softmax(0)
+    if not weights.square().sum() * _LEAST_EFFECTIVE <= 1:
+        weights = jumps.flattened(log_weights, _LEAST_EFFECTIVE / len(z), least_power=0.5)
+        if not weights.square().sum() * _LEAST_EFFECTIVE <= 1:
+            return fit
+    noise = torch.randn(QUICK, density.size)
+    own = density.values(guide(noise)) - guide.log_prob(noise)
+    evidence = log_weights.logsumexp(0) - math.log(len(z))
+    if own.std() < _EXACT and evidence - own.mean() < _EXACT:
+        return fit
+    draws = density.constrain(z[_resampled(weights.clamp(max=_MOST_WEIGHT), fit.count)])
+
+    def checks() -> Diagnostics:
+        return of_weights(log_weights)
+
+    even = torch.zeros(fit.count)
+    return replace(fit, draws=draws, weigh=even.clone, checks=cache(checks))
+
+
+def _resampled(weights: Tensor, count: int) -> Tensor:
+    """Indices in proportion to `weights`, of which the first few are in proportion too.
+
+    Each candidate recurs at a steady pace of its weight, and the earliest are taken. Unlike a walk
+    along the cumulative weights, this is not upset by rounding.
+    """
+    repeats = torch.arange(math.ceil(count * float(weights.max() / weights.sum())) + 2)
+    times = (repeats + torch.rand(len(weights), 1)) / weights[:, None]
+    taken = times.flatten().topk(count, largest=False).indices
+    order = torch.rand(times.numel())[taken] + (torch.arange(count) >= QUICK)
+    return taken[order.argsort()] // len(repeats)
+
+
+def probed(density: Density, fit: Inference, spread: Spread) -> Inference:
+    """`fit`, with checks that set its band beside that of a short run of HMC from its guide.
+
+    That is a surer guide than Pareto k, which passes its limit on many fits that predict well.
+    """
+    start = fit.warm_start
+    if not isinstance(start, GaussianStart) or density.observations > _PROBED_RUNS:
+        return fit
+    if not density.vectorised:
+        return fit
+
+    def checks() -> Diagnostics:
+        found = diagnose(fit)
+        leaps = _PROBE_LEAPS[not affordable(density)]
+        with isolated(0):
+            probe = mcmc.hmc(density, replace(_PROBE, max_steps=leaps), start)
+            used = fit.take(slice(min(max(QUICK, fit.count // 8), probe.count)))
+            ratio = float((spread(used) / spread(probe.draws)).nanmedian())
+        if math.isnan(ratio):
+            return found
+        problem = (
+            f"SVI misses part of the posterior: its predictive std is {ratio:.2f} times that of a "
+            'short run of HMC. Fit with method="hmc".'
+        )
+        return replace(found, problems=[problem] if ratio < _NARROW else [])
+
+    return replace(fit, checks=cache(checks))
