@@ -24,7 +24,7 @@ from pyromf.inference.svi import DRAWS
 
 _STEPS = 1500  # it has one particle, and does not start from the mode
 _FAR = 8.0  # on the real line: toward the ends of a support, yet clear of rounding
-_RISING = 1.0  # a gain in the ELBO over the last fifth of training, beyond its noise
+_RISING = 1.0  # a gain in the ELBO over the last third of training, beyond its noise
 
 
 def is_program(guide: Any, data: Any) -> bool:
@@ -81,7 +81,7 @@ def with_guide(model: Callable[..., Any], data: Any, settings: SVI) -> Inference
 
 
 def _unfinished(elbo: Tensor) -> list[str]:
-    size = len(elbo) // 5
+    size = len(elbo) // 3
     before, last = elbo[len(elbo) - 2 * size :].view(2, size)
     if size > 2 and last.median() - before.median() > _RISING + 3 * last.diff().std() / size**0.5:
         return ["The ELBO was still rising when training ended: raise steps= or learning_rate=."]

@@ -91,7 +91,7 @@ def test_stock_svi_reaches_the_posterior_of_fit():
     svi = SVI(model.model, model.guide, pyro.optim.ClippedAdam({"lr": 0.05, "lrd": 0.992}), elbo)
     losses = [svi.step(data) for _ in range(300)]
     stock = Predictive(model.model, guide=model.guide, num_samples=1000, parallel=True)(data)
-    post = model.fit(data, seed=0)
+    post = model.fit(data, guide=model.guide, seed=0)
     for name in ("rho", "lengthscale", "amplitude", "noise"):
         free = np.asarray if name == "rho" else np.log
         ours, theirs = free(post.draws[name]), free(stock[name].numpy())
