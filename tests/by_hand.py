@@ -47,7 +47,9 @@ class Page(HTMLParser):
 
     def handle_starttag(self, tag, attributes):
         self.tags.append(tag)
-        self.sources += [value for name, value in attributes if name in ("src", "href")]
+        self.sources += [
+            value for name, value in attributes if name in ("src", "href") and value[0] != "#"
+        ]
 
     def handle_data(self, data):
         self.texts.append(data)

@@ -12,7 +12,7 @@ from pyromf.cli.project import Project
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.space import Point
 from pyromf.runners.batch import try_on
-from pyromf.runners.command import Run, check_command, try_out
+from pyromf.runners.command import Run, check_command, try_out, within
 from pyromf.study import initial, results
 
 
@@ -21,6 +21,7 @@ def check(path: Path, only: str | None) -> None:
     project = Project(path)
     project.validate()
     problem, commands, x = project.problem, project.commands(), _point(project)
+    commands = {name: within(each, problem.space) for name, each in commands.items()}
     queues = project.queues()
     if only is not None and only not in commands:
         raise unknown("fidelity", only, commands)

@@ -45,6 +45,9 @@ def describe(study: Study, budget: float | None, units: Mapping[str, str]) -> No
     if label == "Front" and len(front) > _LISTED:
         say(f"Front: {len(front) - _LISTED} more, which pyromf report lists")
     if label == "Best" and front:
+        for name, each in (study.estimate(front[0]) or {}).items():
+            interval = f"95% from {each.low:.4g} to {each.high:.4g}"
+            say(f"Estimate, as runs are noisy: {pairs({name: each.mean}, units)} ({interval})")
         ends = [f"{s.name} ({s.bound})" for s in answer.settings(problem, front[0]) if s.bound]
         if ends:
             say(f"At a bound: {', '.join(ends)}")
@@ -70,6 +73,8 @@ def _summary(study: Study, budget: float | None, units: Mapping[str, str]) -> di
     problem, trials = study.problem, study.trials
     front = study.pareto() if problem.objectives else []
     runs, states = Counter(t.fidelity for t in trials), Counter(t.state for t in trials)
+    best = front[0] if front and len(problem.objectives) == 1 else None
+    estimate = best and study.estimate(best)
     return {
         "trials": len(trials),
         "states": dict.fromkeys(["complete", "failed", "pending", "discarded"], 0) | states,
@@ -77,7 +82,8 @@ def _summary(study: Study, budget: float | None, units: Mapping[str, str]) -> di
         "cost": study.cost,
         "budget": budget,
         "units": dict(units),
-        "best": _record(front[0]) if front and len(problem.objectives) == 1 else None,
+        "best": best and _record(best),
+        "estimate": estimate and {name: each._asdict() for name, each in estimate.items()},
         "front": [_record(trial) for trial in front],
         "pending": [_record(t) | {"job": _job(study, t)} for t in trials if t.state == "pending"],
         "failed": [_record(trial) for trial in trials if trial.state == "failed"],

@@ -154,7 +154,7 @@ class StudyFile(_Section):
     version: Literal[1] = 1
     title: str | None = None
     inputs: dict[str, _Input]
-    objectives: dict[str, Literal["min", "max"]]
+    objectives: Annotated[dict[str, Literal["min", "max"]], Field(min_length=1)]
     constraints: dict[str, Any] = {}
     derived: dict[str, Formula] = {}
     units: dict[str, str] = {}
@@ -236,9 +236,14 @@ def _parse(text: str) -> dict[str, Any]:
 def _explain(error: ValidationError) -> str:
     first = error.errors()[0]
     where = ".".join(map(str, first["loc"]))
-    if first["type"] == "missing":
+    if first["type"] in ("missing", "too_short"):
         return f"{where} is missing. Add it."
     if first["type"] == "value_error":
         return f"{where}: {first['ctx']['error']}".removeprefix(": ")
-    wanted = first["msg"].replace("Input", "It", 1).replace("valid ", "")
+    wanted = (
+        first["msg"]
+        .replace("Input", "It", 1)
+        .replace("valid integer", "whole number")
+        .replace("valid ", "")
+    )
     return f"{where} is {str(first['input'])[:60]!r}. {wanted.replace('dictionary', 'table')}."

@@ -88,6 +88,11 @@ class _Row:
     values: dict[str, Any]
 
 
+def _is_filler(row: _Row) -> bool:
+    """Whether a row has only dashes and the like, as a row of units may."""
+    return all(isinstance(each, float) and math.isnan(each) for each in row.values.values())
+
+
 class _Sheet:
     def __init__(self, study: Study, table: Table, replace: bool, partial: bool) -> None:
         self._study, self._problem, self._table = study, study.problem, table
@@ -101,7 +106,7 @@ class _Sheet:
         for row in self._rows():
             number = row.values.get("id", math.nan)
             if not (number % 1 == 0 and 0 <= number < len(trials)):
-                if self._has_result(row):
+                if self._has_result(row) and not _is_filler(row):
                     message = "No trial has this id. Keep those that ask printed, or pass --past."
                     raise table.error(row.index, "id", message)
                 self._leave([row], "no result yet")

@@ -27,6 +27,10 @@ class Check(NamedTuple):
     overconfident: bool
     pictures: list[Picture]
 
+    @property
+    def doubtful(self) -> bool:
+        return bool(self.spread) and (self.overconfident or self.verdict == "poorly")
+
 
 def checks(post: Posterior) -> list[Check]:
     loo, found = post.loo(refit=post.data.ys[-1].numel() <= _MOST_REFITTED), []

@@ -14,12 +14,13 @@ from pyromf.core.space import Point
 from pyromf.posterior.posterior import Posterior
 from pyromf.report import answer, checks, failures, slices, sources
 from pyromf.report.pictures import Picture, label, picture
-from pyromf.study import results
+from pyromf.study import judging, results
 from pyromf.study.study import Study
 from pyromf.study.trial import Trial
 
 _DRAWS = 128  # enough to place a band, and each picture's cost grows with them
 _MANY, _SETTLED_DRAWS = 200, 32  # past so many runs each draw is slow, and the draws differ little
+_NO_MODEL: dict[str, Any] = {"slight": [], "findings": None, "checks": []}
 _FEWEST = 3  # target runs, below which a model has nothing to be checked against
 
 
@@ -30,6 +31,12 @@ def page(study: Study, title: str, start: Point | None = None) -> str:
     whole = [t for t in runs if t.outputs.keys() >= set(problem.outputs)]
     front = study.pareto() if problem.objectives else []
     design = _design(study, front, [t for t in whole if problem.contains(t.x)])
+    estimates = study.engine.estimated(trials) if problem.objectives else {}
+    start_run = next((trial for trial in whole if problem.arguments(trial.x) == start), None)
+    if estimates:  # noisy runs are shown at the model's estimates, by which they were ranked
+        judged = judging.judged(trials, estimates)
+        front = [judged[trial.id] for trial in front]
+        design, start_run = (each and judged[each.id] for each in (design, start_run))
     margins = answer.margins(problem, design, whole) if design else []
     decisive = [*problem.objectives, *(each.limit.output for each in margins if each.binding)]
     with warnings.catch_warnings():  # the page itself says what is wrong with the fit
@@ -53,7 +60,8 @@ def page(study: Study, title: str, start: Point | None = None) -> str:
         "none_feasible": results.none_feasible(problem, trials),
         "front": front,
         "design": design,
-        "start": next((trial for trial in whole if problem.arguments(trial.x) == start), None),
+        "start": start_run,
+        "estimate": design and estimates.get(design.id),
         "settings": design and answer.settings(problem, design),
         "margins": margins,
         "spending": sources.spending(problem, trials),
@@ -79,7 +87,7 @@ def _modelled(
     problem = study.problem
     if count < _FEWEST:
         why = f"This needs {_FEWEST} complete runs at {problem.target}, and the study has {count}."
-        return None, {"slight": [], "no_model": why}
+        return None, _NO_MODEL | {"no_model": why}
     try:
         post = study.fit(draws=_DRAWS if len(study.trials) <= _MANY else _SETTLED_DRAWS)
         pictures, slight = slices.slices(problem, post, design, decisive) if design else ([], [])
@@ -89,10 +97,11 @@ def _modelled(
             "problems": post.diagnostics.problems,
             "slices": pictures,
             "slight": slight,
+            "findings": study.findings() if problem.objectives else None,
             "checks": checks.checks(post),
         }
     except (FitError, InputError) as error:
-        return None, {"slight": [], "no_model": f"The model could not be fitted: {error}"}
+        return None, _NO_MODEL | {"no_model": f"The model could not be fitted: {error}"}
 
 
 def _progress(study: Study, post: Posterior | None) -> list[Picture]:

@@ -201,6 +201,13 @@ def test_one_bad_row_records_nothing(cli, change, message):
     assert [trial.state for trial in trials()] == ["pending"] * 2
 
 
+def test_a_row_of_dashes_is_no_result(cli):
+    Path("study.toml").write_text(BY_HAND)
+    cli("ask")
+    Path("results.csv").write_text("id,x,y\n,-,-\n0,,2\n")
+    assert "Recorded 1 " in cli("tell study.toml results.csv --replace")
+
+
 def test_a_diverged_result_is_told_as_a_failure(cli):
     Path("study.toml").write_text(BY_HAND)
     cli("ask")

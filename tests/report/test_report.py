@@ -79,6 +79,23 @@ def test_the_report_says(report, sentence):
     assert sentence in Page(report).text
 
 
+def test_the_report_gives_what_is_left_to_gain(report):
+    gain = float(re.search(r"gain more than (\S+) kg", Page(report).text)[1])
+    assert 0.0005 < gain < 0.1  # the truth is 0.001
+
+
+def test_a_noisy_best_is_shown_at_its_estimate(tmp_path):
+    study = mf.Study(mf.Problem({"x": (0.0, 1.0)}, {"y": "min"}), seed=0)
+    x = np.repeat(np.linspace(0, 1, 6), 4)
+    y = 10 + 4 * x + np.tile([-0.6, -0.2, 0.2, 0.6], 6)
+    study.add([{"x": a, "y": b} for a, b in zip(x, y, strict=True)])
+    (path := tmp_path / "report.html").write_text(page(study, ""), encoding="utf-8")
+    shown = re.search(r"y = (\S+), in trial .*? from (\S+) to (\S+);", Page(path).text).groups()
+    mean, low, high = map(float, shown)
+    assert mean == pytest.approx(10, abs=0.25)
+    assert 9.4 < low < 10 < high
+
+
 def test_the_report_loads_nothing_and_keeps_text_as_text(report):
     found = Page(report)
     assert {source[:5] for source in found.sources} == {"data:"}
