@@ -1,6 +1,7 @@
 """`transform=` and `likelihood=`, which every built-in model takes."""
 
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 from torch.distributions import Transform
@@ -18,8 +19,10 @@ from pyromf.models.base import Model
 
 _QUICK = SVI(draws=32)
 _JUDGED = 150  # observations: more would hardly change which transform wins
-# Each step away from no transform must gain this much log evidence: it was fitted to the runs too.
-_MARGIN = 2.0
+# Each step away from no transform must gain this much log evidence, and this much for each run.
+# A transform is fitted to the extremes of the runs, and mostly of the cheap ones, so a slight gain
+# does not carry over to new runs.
+_MARGIN, _MARGIN_PER_RUN = 2.0, 0.15
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -28,7 +31,8 @@ class Observing(Model):
 
     Args:
         transform: None, "log", a rising torch Transform of y, or "auto", which chooses among none,
-            the log and shifted logs by the evidence. Priors are in the transformed units.
+            the log and shifted logs by the evidence. Under a transform that you name, priors are in
+            its units; "auto" keeps the units of y if a prior or a trend function is in them.
         likelihood: "normal", or "student" for noise with heavy tails, which discounts outliers.
     """
 
@@ -64,8 +68,12 @@ class Observing(Model):
 
     def _priors_have_units(self) -> bool:
         """Whether a prior is in the units of y, which a chosen transform would change under it."""
-        names = [str(key).partition("[")[0].strip() for key in self.priors]
-        free = ("lengthscale", "power", "period", "alpha", "offset")
+        names = [
+            str(key).partition("[")[0].strip()
+            for key, prior in self.priors.items()
+            if not (isinstance(prior, Real) and prior == 0)
+        ]
+        free = ("lengthscale", "power", "period", "alpha", "origin", "smoothness")
         in_y = ("below_lengthscale", "source_lengthscale")
         means = getattr(self, "trend", "")
         given = not isinstance(means, str)
@@ -92,11 +100,12 @@ class Observing(Model):
             return evidence(fit) + float(observation.log_jacobian(runs))
 
         scores: dict[Transform | None, float] = {None: score(None)}
+        margin = _MARGIN + _MARGIN_PER_RUN * len(runs.y)
         for chain in chains:
             last = scores[None]
             for step, transform in enumerate(chain, 1):
-                scores[transform] = score(transform) - _MARGIN * step
-                if scores[transform] < last - _MARGIN:
+                scores[transform] = score(transform) - margin * step
+                if scores[transform] < last:
                     break
                 last = scores[transform]
         return max(scores, key=scores.__getitem__)

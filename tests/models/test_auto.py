@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 import pyromf as mf
 from pyromf import problems
 from pyromf.inference.result import scoped
-from pyromf.models.auto.model import _candidates
+from pyromf.models.auto.candidates import candidates
 from pyromf.models.auto.prediction import allot
 
 GRID = np.linspace(0, 1, 41)[:, None]
@@ -59,6 +59,35 @@ def test_a_useless_cheap_source_is_ignored(capsys):
     assert np.abs(post.predict(xs[0], fidelity=0).mean - ys[0]).max() < 0.05
 
 
+def test_a_skewed_output_gets_a_transform_and_says_so(capsys):
+    def steep(x):
+        return 1 / ((0.1 + x[:, 0]) ** 3 * (0.2 + x[:, 1]))
+
+    x, new = mf.designs.latin_hypercube(20, 2, seed=0), mf.designs.sobol(256, 2, seed=1)
+    prediction = mf.fit(x, steep(x), draws=128, seed=0).predict(new)
+    lower, upper = prediction.interval()
+    assert "It models log(y)" in capsys.readouterr().out
+    assert np.median(np.abs(prediction.mean / steep(new) - 1)) < 0.05
+    assert lower.min() > 0
+    assert np.mean((lower < steep(new)) & (steep(new) < upper)) > 0.85
+    fixed = mf.fit(x, steep(x), priors={"noise": 0.5}, **QUIET)  # that is in the units of y
+    np.testing.assert_allclose(fixed.predict(new).noise_std, 0.5)
+
+
+def test_cheap_runs_tell_how_noisy_three_costly_ones_are():
+    rng = np.random.default_rng(0)
+    xs = [rng.random((n, 3)) for n in (50, 3, 500)]
+    ys = [np.abs(x[:, 0] - 0.5) + x[:, 1] + 0.15 * rng.standard_normal(len(x)) for x in xs]
+    post = mf.fit(xs[:2], ys[:2], **QUIET)
+    lower, upper = post.predict(xs[2]).interval(noise=True)
+    assert 0.9 < np.mean((lower < ys[2]) & (ys[2] < upper)) < 0.998
+    assert np.mean((post.predict(xs[2]).mean - ys[2]) ** 2) < 0.45 * ys[2].var()
+
+
+def test_the_diagnostics_are_those_of_the_models_that_count(linear):
+    assert linear.diagnostics.pareto_k is not None
+
+
 def test_a_cliff_gets_a_deep_model():
     assert weights(mf.fit(*runs(problems.step.functions, [20]), **QUIET))["DGP"] > 0.9
 
@@ -66,9 +95,9 @@ def test_a_cliff_gets_a_deep_model():
 def test_the_prediction_is_the_weighted_mixture(linear):
     x, draws = torch.as_tensor(GRID), linear.fitted.inference.take(linear.fitted.components)
     blend = linear.fitted.conditional.mixture(x, [1])
-    for number, (name, candidate) in enumerate(_candidates(linear.data).items()):
+    for number, (name, candidate) in enumerate(candidates(linear.data).items()):
         own = draws["_choice"] == number
-        assert abs(own.sum() - len(own) * weights(linear)[name]) < 1
+        assert abs(own.sum() - len(own) * weights(linear).get(name, 0)) < 1
         if own.any():
             theta = {site: each[own] for site, each in scoped(draws, name).items()}
             alone = candidate.model.condition(linear.data, theta).mixture(x, [1])
@@ -108,7 +137,7 @@ def test_a_model_that_fails_is_left_out(monkeypatch):
 
     monkeypatch.setattr(mf.DGP, "infer", fail)
     post = mf.fit(*runs([wave], [12]), **QUIET)
-    assert set(weights(post)) == {"GP", "Matern"}
+    assert set(weights(post)) == {"GP", "Matern", "Rough"}
     monkeypatch.setattr(mf.GP, "infer", fail)
     with pytest.raises(mf.FitError, match="diverged"):
         mf.fit(*runs([wave], [12]))
@@ -122,7 +151,12 @@ def test_a_guide_that_is_already_built_is_refused():
 
 def test_thousands_of_cheap_runs_leave_the_models_that_can_take_them():
     x = [np.linspace(0, 1, n) for n in (5000, 30)]
-    assert {name.partition(".")[0] for name in mf.Auto().parameters(x, x).index} == {"GP", "AR1"}
+    assert {name.partition(".")[0] for name in mf.Auto().parameters(x, x).index} == {
+        "GP",
+        "AR1",
+        "Rough",
+        "Rougher",
+    }
 
 
 def test_a_prior_that_no_model_has_is_refused():

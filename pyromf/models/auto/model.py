@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
@@ -12,72 +12,17 @@ from pyromf.core.errors import FitError, InputError, unknown
 from pyromf.core.handlers import Rename, Values
 from pyromf.core.memo import memoised
 from pyromf.gp.priors import Parameter, Prior
-from pyromf.gp.process import Process
-from pyromf.gp.trends import with_trend
-from pyromf.inference.result import Inference, WarmStart, merge, scoped, start_of
+from pyromf.inference.result import Inference, WarmStart, checks_of, merge, scoped, start_of
 from pyromf.inference.settings import SVI, Settings
-from pyromf.models.ar1 import AR1
+from pyromf.models.auto.candidates import candidates
 from pyromf.models.auto.prediction import Blend, allot
 from pyromf.models.base import Model, per_output
-from pyromf.models.dgp.model import DGP
-from pyromf.models.gp import GP
-from pyromf.models.mfdgp.model import MFDGP
 from pyromf.models.observing import Observing, evidence
-from pyromf.models.shallow.model import Shallow, noise_parameter, trend_parameter
+from pyromf.models.shallow.model import Shallow
 from pyromf.posterior.conditional import Conditional
 from pyromf.posterior.model import Capabilities, by_output, under
 from pyromf.posterior.posterior import Posterior
 
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class _Apart(Shallow):
-    """A `GP` for each fidelity, which knows nothing of the others."""
-
-    def declare(self, data: Data) -> Sequence[Parameter]:
-        levels = {"fidelity": data.fidelities}
-        return [
-            *self._kernel.declare(levels, data, data.scale),
-            noise_parameter(data, levels),
-            trend_parameter(data.scale, levels),
-        ]
-
-    def _process(self, data: Data, theta: Values) -> Process:
-        each = [
-            with_trend(
-                self._kernel.bind(theta, data, t), "constant", theta["trend_scale"][..., t], data
-            )
-            for t in range(len(data.fidelities))
-        ]
-        unmixed = torch.eye(len(each), dtype=torch.float64)
-        return Process(each, data.center, theta["noise"], unmixed, triangular=True)
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class _Linear(AR1):
-    """`AR1` with `MFDGP`'s prior on rho, so that the score compares their links."""
-
-    def declare(self, data: Data) -> Sequence[Parameter]:
-        rho = next(each for each in MFDGP().declare(data) if each.name == "rho")
-        return [rho if each.name == "rho" else each for each in super().declare(data)]
-
-
-class _Candidate(NamedTuple):
-    model: Model
-    prior: float  # its weight before the runs are scored, up to a factor
-    meaning: str
-    runs: range = range(1, 10**9)  # the total numbers of runs that it suits
-
-
-_ONE_FIDELITY = {
-    "GP": _Candidate(GP(), 4, "a smooth function"),
-    "Matern": _Candidate(GP(kernel="matern52"), 2, "a rougher function"),
-    "DGP": _Candidate(DGP(), 1, "a function with cliffs or uneven detail", range(12, 501)),
-}
-_SEVERAL_FIDELITIES = {
-    "GP": _Candidate(_Apart(), 1, "no use for the cheaper runs"),
-    "AR1": _Candidate(_Linear(), 4, "a linear link between fidelities"),
-    "MFDGP": _Candidate(MFDGP(), 3, "a link that may be nonlinear", range(1, 501)),
-}
 _TRUST = 0.5  # the power on each model's density: from a few runs, it is a noisy guide
 
 
@@ -85,15 +30,18 @@ _TRUST = 0.5  # the power on each model's density: from a few runs, it is a nois
 class Auto(Observing):
     """A blend of the models that suit the data, weighted by how they predict held-out runs.
 
-    With one fidelity these are two `GP`s and a `DGP`. With several they are `AR1`, `MFDGP` and a
-    `GP` that ignores the cheap runs. Draws are filed by model, as in "AR1.rho" and "AR1.weight".
+    Some expect an exact, smooth code, and others a rough and noisy one. With several fidelities,
+    they also link those in different ways. Draws are filed by model, as in "AR1.rho" and
+    "AR1.weight".
 
     Args:
         priors: "noise" goes to each model that has that parameter, and "AR1.noise" to one.
+        transform: As for any model, but "auto" by default.
         verbose: Whether `fit` prints what it chose and why.
     """
 
     verbose: bool = True
+    transform: Any = "auto"
 
     capabilities = Capabilities(broadcasts=True, max_runs=Shallow.capabilities.max_runs)
 
@@ -132,17 +80,17 @@ class Auto(Observing):
         posterior = super().fit(x, y, **options)
         if self.verbose:
             draws, parts = posterior.fitted.inference.draws, by_output(self, posterior.data)
-            for output, part in parts.items():
-                print(f"For {output}: {_explained(part, scoped(draws, output))}")
-            if not parts:
-                print(_explained(posterior.data, draws))
+            for output, transform in posterior.transforms.items():
+                own = scoped(draws, output) if parts else draws
+                said = _explained(parts.get(output, posterior.data), own, transform)
+                print(f"For {output}: {said}" if parts else said)
         return posterior
 
     @memoised
     def _suited(self, data: Data) -> dict[str, Model]:
         """The models to fit, each with its share of the priors."""
         suited, valid = {}, []
-        for name, (model, _, _, runs) in _candidates(data).items():
+        for name, (model, _, _, runs, _) in candidates(data).items():
             declared = [parameter.name for parameter in model.declare(data)]
             valid += [*declared, *(f"{name}.{each}" for each in declared)]
             keys = sorted(self.priors, key=lambda key: str(key).startswith(f"{name}."))
@@ -156,7 +104,7 @@ class Auto(Observing):
         return suited
 
     def _judge(self, data: Data) -> Model:
-        return GP() if len(data.xs) == 1 else _Linear()
+        return candidates(data)["GP" if len(data.xs) == 1 else "AR1"].model
 
     def _priors(self, data: Data) -> list[Prior]:
         return [each for model in self._suited(data).values() for each in model._priors(data)]
@@ -168,8 +116,13 @@ class Auto(Observing):
                 model._check(part)
 
     def infer(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
-        fits, evidences, candidates = {}, [], _candidates(data)
+        fits: dict[str, Inference] = {}
+        evidences: list[float] = []
+        table = candidates(data)
         for name, model in self._suited(data).items():
+            leader = max(zip(evidences, fits, strict=True), default=(0, None))[1]
+            if table[name].after not in (None, leader):
+                continue
             try:
                 fit = model.infer(data, settings, start_of(start, name))
                 evidences.append(_evidence(name, model, data, fit, settings))
@@ -178,10 +131,10 @@ class Auto(Observing):
                 failure = error
         if not fits:
             raise failure
-        # The models agree about the cheaper of two fidelities, so its runs cancel here.
         scores = torch.tensor(evidences) - max(evidences)
-        priors = torch.tensor([candidates[name].prior for name in fits])
+        priors = torch.tensor([table[name].prior for name in fits])
         weights = (_TRUST * scores + priors.log()).softmax(0)
+        checks = checks_of(dict(fits), dict(zip(fits, weights.tolist(), strict=True)))
         choice = allot(weights, max(fit.count for fit in fits.values()))
         for index, (name, fit) in enumerate(fits.items()):
             draws = fit.draws
@@ -191,19 +144,19 @@ class Auto(Observing):
             draws = draws | {key: value.expand(fit.count) for key, value in figures.items()}
             fits[name] = dataclasses.replace(fit, draws=draws, weigh=None)
         merged = merge(fits)
-        numbers = torch.tensor([list(candidates).index(name) for name in fits])
+        numbers = torch.tensor([list(table).index(name) for name in fits])
         draws = merged.draws | {"_choice": numbers[choice].double()}
-        return dataclasses.replace(merged, draws=draws)
+        return dataclasses.replace(merged, draws=draws, checks=checks)
 
     def condition(self, data: Data, theta: Values) -> Conditional:
-        candidates = list(_candidates(data).items())
+        table = list(candidates(data).items())
         choice = theta.get("_choice")
         if choice is None:  # draws from the prior: take the models in turn
-            present = [i for i, (name, _) in enumerate(candidates) if scoped(theta, name)]
+            present = [i for i, (name, _) in enumerate(table) if scoped(theta, name)]
             choice = torch.tensor(present)[torch.arange(len(theta["GP.noise"])) % len(present)]
         parts, draws = [], []
         for number in choice.unique().long().tolist():
-            name, (model, *_) = candidates[number]
+            name, (model, *_) = table[number]
             draws.append((choice == number).nonzero()[:, 0])
             own = {site: each[draws[-1]] for site, each in scoped(theta, name).items()}
             parts.append(model.condition(data, own))
@@ -235,10 +188,6 @@ def fit(
     return Auto(priors=priors, verbose=verbose).fit(x, y, **options)
 
 
-def _candidates(data: Data) -> dict[str, _Candidate]:
-    return _ONE_FIDELITY if len(data.fidelities) == 1 else _SEVERAL_FIDELITIES
-
-
 def _name(key: Any) -> str:
     return str(key).partition("[")[0].strip()
 
@@ -252,7 +201,7 @@ def _evidence(name: str, model: Model, data: Data, fit: Inference, settings: Set
     if deeper:
         noise = [None if each.isnan().any() else each for each in data.noises[-2:]]
         top = Data(data.xs[-2:], data.ys[-2:], noise=noise).replace(student=data.student)
-        model, data = _SEVERAL_FIDELITIES[name].model, top
+        model, data = candidates(data)[name].model, top
     if deeper or not isinstance(settings, SVI) or settings.guide is not None:
         fit = model.infer(data, SVI(), None)
     if fit.elbo is None:  # every parameter is fixed
@@ -260,19 +209,20 @@ def _evidence(name: str, model: Model, data: Data, fit: Inference, settings: Set
     return evidence(fit)
 
 
-def _explained(data: Data, draws: Values) -> str:
+def _explained(data: Data, draws: Values, transform: Any) -> str:
     """What was chosen, and why."""
     rows = [
         (name, float(draws[f"{name}.weight"][0]), float(draws[f"{name}.held_out"][0]), each.meaning)
-        for name, each in _candidates(data).items()
+        for name, each in candidates(data).items()
         if f"{name}.weight" in draws
     ]
     best = max(rows, key=lambda row: row[1])
     runs = f"{data.sizes[-1]} {'costly ' * (len(data.sizes) > 1)}run{'s' * (data.sizes[-1] > 1)}"
     lines = [
         f"Auto chose {'mostly ' * (best[1] < 0.95)}{best[0]}: {best[3]}.",
-        f"Weights follow the log density of the {runs}, held out together and shown against",
-        "the best, and a prior that favours the simple.",
+        *([f"It models {transform!r}. Predictions are in the units of y."] if transform else []),
+        f"Weights follow the log density of the {runs}, held out together with any",
+        "cheap ones and shown against the best, and a prior that favours the simple.",
         "  model   weight  held out  assumes",
         *("  {:7} {:6.2f} {:9.1f}  {}".format(*row) for row in rows),
     ]

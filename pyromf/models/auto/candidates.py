@@ -1,0 +1,159 @@
+"""The models that `Auto` weighs: some expect an exact, smooth code, and some a real table."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pyromf.core.data import Data
+from pyromf.core.handlers import Values
+from pyromf.gp.priors import Parameter, log_normal
+from pyromf.gp.process import Process
+from pyromf.gp.trends import with_trend
+from pyromf.models.ar1 import AR1
+from pyromf.models.base import Model
+from pyromf.models.dgp.model import DGP
+from pyromf.models.gp import GP
+from pyromf.models.mfdgp.model import MFDGP
+from pyromf.models.shallow.model import Shallow, noise_parameter, trend_parameter
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Apart(Shallow):
+    """A `GP` for each fidelity, which knows nothing of the others."""
+
+    def declare(self, data: Data) -> Sequence[Parameter]:
+        levels = {"fidelity": data.fidelities}
+        return [
+            *self._kernel.declare(levels, data, data.scale),
+            noise_parameter(data, levels),
+            trend_parameter(data.scale, levels),
+        ]
+
+    def _process(self, data: Data, theta: Values) -> Process:
+        each = [
+            with_trend(
+                self._kernel.bind(theta, data, t), "constant", theta["trend_scale"][..., t], data
+            )
+            for t in range(len(data.fidelities))
+        ]
+        unmixed = torch.eye(len(each), dtype=torch.float64)
+        return Process(each, data.center, theta["noise"], unmixed, triangular=True)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Linear(AR1):
+    """`AR1` with `MFDGP`'s prior on rho, so that the score compares their links."""
+
+    def declare(self, data: Data) -> Sequence[Parameter]:
+        rho = next(each for each in MFDGP().declare(data) if each.name == "rho")
+        return [rho if each.name == "rho" else each for each in super().declare(data)]
+
+
+# What a real table is expected to be like, as shares of the spread of y. Each was chosen on
+# tables from four fields, and none matters within a factor of two.
+_NOISE, _NOISE_SPREAD = 0.1, 1.5
+_DISCREPANCY, _OFFSET = 0.3, 0.2
+_SAME_QUANTITY = 3.0  # fidelities whose means are fewer stds apart than this
+# The std of a log noise, and of a log lengthscale, about what the fidelities share.
+_OWN_NOISE, _OWN_LENGTH = 0.7, 0.5
+
+
+def _with(parameters: Sequence[Parameter], **priors: Any) -> list[Parameter]:
+    """The parameters with other default priors, on the supports that they had."""
+    return [
+        dataclasses.replace(p, prior=priors[p.name], support=p.support or p.prior.support)
+        if p.name in priors
+        else p
+        for p in parameters
+    ]
+
+
+def _standard(name: str, *shape: int) -> Tensor:
+    return pyro.sample(name, dist.Normal(torch.zeros(shape, dtype=torch.float64), 1.0).to_event())
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Noisy(GP):
+    """A `GP` that expects noise."""
+
+    def declare(self, data: Data) -> Sequence[Parameter]:
+        return _with(super().declare(data), noise=log_normal(_NOISE * data.scale[0], _NOISE_SPREAD))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Pooled(_Linear):
+    """`AR1` that expects noise, and lets the cheap runs speak for what a few costly ones cannot.
+
+    What passes for noise in a table is mostly the effect of inputs that it lacks, and every
+    fidelity has that. So the fidelities share most of their noise, of how much each input matters,
+    and of their mean.
+    """
+
+    def declare(self, data: Data) -> Sequence[Parameter]:
+        parameters, (count, width) = super().declare(data), (len(data.xs), len(data.inputs))
+        rho = next(each.prior.loc for each in parameters if each.name == "rho")
+        size = data.scale[0] * torch.cat([rho.new_ones(1), rho.cumprod(0)])
+        upper, tied = torch.arange(count) > 0, self._tied(data).double()
+
+        def lengthscale() -> Tensor:
+            own = torch.nn.functional.pad(_standard("_length_own", count - 1, width), (0, 0, 1, 0))
+            shared = _standard("_length_fidelity", count, 1) + _standard("_length_input", width)
+            return 0.5 * math.sqrt(width) * data.span * (shared + _OWN_LENGTH * own).exp()
+
+        def noise() -> Tensor:
+            shared, own = _standard("_noise_shared", 1), _standard("_noise_own", count)
+            return _NOISE * size * (_NOISE_SPREAD * shared + _OWN_NOISE * own).exp()
+
+        return _with(
+            parameters,
+            lengthscale=lengthscale,
+            noise=noise,
+            amplitude=log_normal(size.where(~upper, _DISCREPANCY * size), 1.0),
+            trend_scale=log_normal(size * _OFFSET**tied, 0.3 + tied),
+        )
+
+    def _tied(self, data: Data) -> Tensor:
+        """Whether each fidelity's mean is expected to be the cheapest one's."""
+        near = (data.center - data.center[0]).abs() < _SAME_QUANTITY * data.scale.min()
+        return near & (torch.arange(len(near)) > 0)
+
+    def _process(self, data: Data, theta: Values) -> Process:
+        offset = data.center.where(~self._tied(data), data.center[0])
+        return dataclasses.replace(super()._process(data, theta), offset=offset)
+
+
+class _Candidate(NamedTuple):
+    model: Model
+    prior: float  # its weight before the runs are scored, up to a factor
+    meaning: str
+    runs: range = range(1, 10**9)  # the total numbers of runs that it suits
+    after: str | None = None  # it is fitted only if this one leads when its turn comes
+
+
+# Saved fits count the candidates in this order, so new ones go last.
+_ONE_FIDELITY = {
+    "GP": _Candidate(GP(), 4, "a smooth function"),
+    "Matern": _Candidate(GP(kernel="matern52"), 2, "a rougher function"),
+    "DGP": _Candidate(DGP(), 1, "a function with cliffs or uneven detail", range(12, 501)),
+    "Rough": _Candidate(_Noisy(kernel="matern32"), 1, "a rough function, with noise"),
+}
+_SEVERAL_FIDELITIES = {
+    "GP": _Candidate(_Apart(), 1, "no use for the cheaper runs"),
+    "AR1": _Candidate(_Linear(), 4, "a linear link between fidelities"),
+    "MFDGP": _Candidate(MFDGP(), 3, "a link that may be nonlinear", range(1, 501)),
+    "Rough": _Candidate(_Pooled(kernel="matern32"), 2, "a linear link, rough functions and noise"),
+    "Rougher": _Candidate(
+        _Pooled(kernel="matern12"), 2, "the same, rougher still", range(30, 10**9), "Rough"
+    ),
+}
+
+
+def candidates(data: Data) -> dict[str, _Candidate]:
+    return _ONE_FIDELITY if len(data.fidelities) == 1 else _SEVERAL_FIDELITIES
