@@ -15,7 +15,7 @@ from pyromf.core.data import Data
 from pyromf.core.handlers import Values
 from pyromf.gp.priors import Parameter, log_normal
 from pyromf.gp.process import Process
-from pyromf.gp.trends import with_trend
+from pyromf.gp.trends import Trend, with_trend
 from pyromf.models.ar1 import AR1
 from pyromf.models.base import Model
 from pyromf.models.dgp.model import DGP
@@ -60,6 +60,7 @@ class _Linear(AR1):
 # tables from four fields, and none matters within a factor of two.
 _NOISE, _NOISE_SPREAD = 0.1, 1.5
 _DISCREPANCY, _OFFSET = 0.3, 0.2
+_REMAINDER = 0.03  # what a quadratic discrepancy leaves over
 _SAME_QUANTITY = 3.0  # fidelities whose means are fewer stds apart than this
 # The std of a log noise, and of a log lengthscale, about what the fidelities share.
 _OWN_NOISE, _OWN_LENGTH = 0.7, 0.5
@@ -129,12 +130,30 @@ class _Pooled(_Linear):
         return dataclasses.replace(super()._process(data, theta), offset=offset)
 
 
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Quadratic(AR1):
+    """`AR1` whose discrepancy is mostly a quadratic, as the first terms that a code omits are."""
+
+    def declare(self, data: Data) -> Sequence[Parameter]:
+        upper = (torch.arange(len(data.xs)) > 0).double()
+        each = data.scale / max(1, len(data.inputs) / 2) ** upper  # the terms grow as inputs^2
+        return _with(
+            super().declare(data),
+            amplitude=log_normal(data.scale * _REMAINDER**upper, 1 + upper),
+            trend_scale=log_normal(each, 0.1 + 0.7 * upper),
+        )
+
+    def _trends(self, data: Data) -> list[tuple[str, Trend]]:
+        return [("", "constant"), *[("", "quadratic")] * (len(data.xs) - 1)]
+
+
 class _Candidate(NamedTuple):
     model: Model
     prior: float  # its weight before the runs are scored, up to a factor
     meaning: str
     runs: range = range(1, 10**9)  # the total numbers of runs that it suits
-    after: str | None = None  # it is fitted only if this one leads when its turn comes
+    after: Sequence[str] = ()  # if any, it is fitted only if one of these leads at its turn
+    most_inputs: float = math.inf
 
 
 # Saved fits count the candidates in this order, so new ones go last.
@@ -150,7 +169,14 @@ _SEVERAL_FIDELITIES = {
     "MFDGP": _Candidate(MFDGP(), 3, "a link that may be nonlinear", range(1, 501)),
     "Rough": _Candidate(_Pooled(kernel="matern32"), 2, "a linear link, rough functions and noise"),
     "Rougher": _Candidate(
-        _Pooled(kernel="matern12"), 2, "the same, rougher still", range(30, 10**9), "Rough"
+        _Pooled(kernel="matern12"), 2, "the same, rougher still", range(30, 10**9), ["Rough"]
+    ),
+    "Trend": _Candidate(
+        _Quadratic(),
+        3,
+        "a linear link, plus a quadratic",
+        after=["GP", "AR1", "MFDGP"],
+        most_inputs=10,
     ),
 }
 

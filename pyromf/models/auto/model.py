@@ -90,13 +90,13 @@ class Auto(Observing):
     def _suited(self, data: Data) -> dict[str, Model]:
         """The models to fit, each with its share of the priors."""
         suited, valid = {}, []
-        for name, (model, _, _, runs, _) in candidates(data).items():
+        for name, (model, _, _, runs, _, most_inputs) in candidates(data).items():
             declared = [parameter.name for parameter in model.declare(data)]
             valid += [*declared, *(f"{name}.{each}" for each in declared)]
             keys = sorted(self.priors, key=lambda key: str(key).startswith(f"{name}."))
             own = {str(key).removeprefix(f"{name}."): self.priors[key] for key in keys}
             own = {key: prior for key, prior in own.items() if _name(key) in declared}
-            if len(data.y) in runs:
+            if len(data.y) in runs and len(data.inputs) <= most_inputs:
                 suited[name] = dataclasses.replace(model, priors=own)
         for key in self.priors:
             if _name(key) not in valid:
@@ -121,7 +121,7 @@ class Auto(Observing):
         table = candidates(data)
         for name, model in self._suited(data).items():
             leader = max(zip(evidences, fits, strict=True), default=(0, None))[1]
-            if table[name].after not in (None, leader):
+            if table[name].after and leader not in table[name].after:
                 continue
             try:
                 fit = model.infer(data, settings, start_of(start, name))
