@@ -85,6 +85,7 @@ def ascend(
     steps: int,
     pairs: int,
     free: Sequence[Tensor] = (),
+    rate: float | None = None,
 ) -> tuple[BlockGaussian, Tensor]:
     """Raise the ELBO. Returns the guide, and the ELBO at each step.
 
@@ -95,12 +96,14 @@ def ascend(
         pairs: Of antithetic particles in each step.
         free: Other tensors that the density reads, such as inducing inputs, in units where 1 is
             far. Adam changes them in place.
+        rate: Of the first natural steps. Adam's keep their proportion to it.
     """
     outside = torch.ones(density.size).index_fill(0, guide.index.flatten(), 0.0)
     mean, log_scale = guide.mean.clone(), guide.log_scale.clone()
     adam = _Adam([mean, log_scale, *free], [_ADAM_RATE] * 2 + [_FREE_RATE] * len(free))
     factors, index = guide.factors, guide.index
-    good, failures, damping = (factors, adam.snapshot()), 0, 1.0
+    good, failures = (factors, adam.snapshot()), 0
+    damping = min(rate or _NATURAL_RATE, 1.0) / _NATURAL_RATE
     trace: list[Tensor] = []
     peak, kept, retreats = -math.inf, (0, *good), 0
     while len(trace) < steps:

@@ -7,6 +7,7 @@ import torch
 import pyromf as mf
 from pyromf import acquisition
 from pyromf.inference.settings import SVI
+from pyromf.models.dgp.slip import Slip, unforeseen
 from pyromf.posterior import fitted
 
 X = mf.designs.latin_hypercube(20, 1, seed=0)
@@ -21,7 +22,7 @@ def post():
 
 
 def test_a_step_is_flat_on_both_sides_where_a_gp_rings(post):
-    away = GRID[np.abs(GRID[:, 0] - 0.5) > 0.08]
+    away = GRID[np.abs(GRID[:, 0] - 0.5) > 0.15]
     deep, plain = post.predict(away), mf.GP().fit(X, Y, seed=0).predict(away)
     truth = away[:, 0] > 0.5
     assert np.abs(deep.mean - truth).max() < 0.01 < np.abs(plain.mean - truth).max()
@@ -95,3 +96,25 @@ def test_bad_settings_are_refused(options, message):
 def test_too_many_runs_are_refused():
     with pytest.raises(mf.InputError, match="at most 2,000"):
         mf.DGP().fit(np.arange(2001.0), np.arange(2001.0))
+
+
+def test_the_band_holds_a_cliff_anywhere_in_its_gap(post):
+    """The runs are the same wherever in the gap the edge is."""
+    inside = np.linspace(*EDGES, 12)[1:-1, None]
+    prediction = post.predict(inside)
+    farthest = np.maximum(prediction.mean, 1 - prediction.mean)
+    assert (farthest < 8 * prediction.std).all()
+    np.testing.assert_allclose(post.predict(X).std, 0, atol=1e-3)
+    draws = post.fitted.inference.take(post.fitted.components)
+    sure = post.model.condition(post.data, draws | {"slip": 0 * draws["slip"]})
+    assert (farthest > 20 * sure.mixture(torch.as_tensor(inside), [0]).std[:, 0].numpy()).any()
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.2])
+def test_nothing_slips_where_the_runs_resolve_the_function(noise):
+    x = mf.designs.latin_hypercube(40, 1, seed=0)
+    data = mf.Data(x, np.sin(6 * x[:, 0]) + noise * np.random.default_rng(0).normal(size=40))
+    ones = torch.ones(16, dtype=torch.float64)
+    error = unforeseen(data, "se") * ones
+    slip = Slip.of(data, {"slip": ones, "noise": noise * ones, "_unforeseen": error})
+    assert (slip(torch.as_tensor(GRID)) - torch.as_tensor(GRID)).abs().max() < 1e-5

@@ -8,6 +8,7 @@ from pyromf.core.handlers import Values
 from pyromf.inference.blocks import BlockGaussian, ascend
 from pyromf.inference.density import Density
 from pyromf.inference.result import WarmStart
+from pyromf.inference.settings import SVI
 
 # Training starts narrow, near a plain GP that follows the runs closely. In prior stds:
 _START, _START_STD = {"warp_amplitude": -1.0, "lengthscale": -0.4, "noise": 1.0}, 0.03
@@ -24,10 +25,12 @@ class BlockStart(WarmStart):
 
 
 def train(
-    density: Density, warm: BlockStart | None = None, steps: int | None = None
+    density: Density, warm: BlockStart | None = None, settings: SVI | None = None
 ) -> tuple[BlockGaussian, Tensor]:
     """The guide, and the ELBO at each step."""
     few = density.observations <= _FEW_RUNS
-    steps = steps or (_WARM_STEPS if warm else _FEW_RUNS_STEPS if few else _STEPS)
+    settings = settings or SVI()
+    steps = settings.steps or (_WARM_STEPS if warm else _FEW_RUNS_STEPS if few else _STEPS)
     guide = warm.guide if warm else BlockGaussian.over(density, ["_values"], _START_STD, _START)
-    return ascend(density, guide, steps, pairs=4 if few else 2)
+    pairs = -(-settings.particles // 2) if settings.particles else 4 if few else 2
+    return ascend(density, guide, steps, pairs, rate=settings.learning_rate)

@@ -4,10 +4,12 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from pyromf.core import designs, limits
 from pyromf.core.data import Data
@@ -16,19 +18,24 @@ from pyromf.gp.kernels import Box
 from pyromf.gp.layer import Inducing, Layer, Units, spread_out, stationary
 from pyromf.gp.priors import Parameter, log_normal
 from pyromf.gp.trends import Latent
+from pyromf.inference import infer
 from pyromf.inference.density import Density
 from pyromf.inference.laplace import Gaussian
 from pyromf.inference.result import Inference, WarmStart
-from pyromf.inference.settings import SVI, Settings
+from pyromf.inference.settings import SVI, Sampler, Settings
 from pyromf.inference.svi import DRAWS, draw
+from pyromf.inference.warm_start import GaussianStart
 from pyromf.models.deep import Deep, runs_at, shared_inducing
 from pyromf.models.dgp.guide import BlockStart, train
 from pyromf.models.dgp.prediction import Warped
+from pyromf.models.dgp.slip import Slip, unforeseen, with_slips
 from pyromf.models.shallow.model import noise_parameter, trend_parameter
 from pyromf.posterior.conditional import Conditional
 
 _MOST_INDUCING = 500
 _MOST_VALUES = 100_000  # inducing values, over all hidden units
+_PROBES, _PROBED_ENTRIES = 8, 2_000_000  # points that judge a sampler; covariances held at once
+_SLIP = 0.8  # a cliff in the middle of its gap may reach either end
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -44,7 +51,7 @@ class DGP(Deep):
         inducing: The number of inducing inputs of each hidden layer.
         kernel: Of f: "squared_exponential" or a Matern. Each g_l has a Matern 5/2.
         priors: On f's `lengthscale`, `amplitude`, `noise` and `trend_scale`; and on
-            `warp_amplitude`, `warp_lengthscale` and, past two layers, `inner_lengthscale`.
+            `warp_amplitude`, `warp_lengthscale`, `slip` and, past two layers, `inner_lengthscale`.
     """
 
     layers: int = 2
@@ -75,10 +82,12 @@ class DGP(Deep):
         changes = "distance over which the warp changes"
         if hidden:
             meaning = "std of the warp, as a share of the inputs' range"
+            slides = "how far a feature may lie off, as a share of the distance between runs"
             length = log_normal(0.3 * math.sqrt(len(data.inputs)) * data.span, 1.0)
             parameters += [
                 Parameter("warp_amplitude", log_normal(0.3, 1.0), meaning, "", {"layer": hidden}),
                 Parameter("warp_lengthscale", length, changes, "x", {"input": data.inputs}),
+                Parameter("slip", _SLIP, slides, support=constraints.nonnegative),
             ]
         if hidden[1:]:
             length = log_normal(0.3 * math.sqrt(len(units)) * size, 1.0)
@@ -89,7 +98,10 @@ class DGP(Deep):
     def condition(self, data: Data, theta: Values) -> Conditional:
         warped = self._warped(data, shared_inducing(theta))
         warped.f.check()
-        return warped
+        if "_unforeseen" not in theta or not len(data.y):  # one layer, an old file, or the prior
+            return warped
+        slip = Slip.of(data, theta)
+        return dataclasses.replace(warped, warp=lambda x: warped.warp(slip(x)))
 
     def _observed(self, data: Data, theta: Values) -> dict[str, Layer]:
         return {"y": self._warped(data, theta).f}
@@ -134,12 +146,16 @@ class DGP(Deep):
         return (x - data.low) / data.span @ deal.double()
 
     def _inducing(self, data: Data) -> Values:
-        """Spread-out runs, and other points while those are few: a refit keeps its shape."""
+        """Spread-out runs, and other points while those are few: a refit keeps its shape.
+
+        `_unforeseen` is settled with them, since it too follows from the runs and outlasts a refit.
+        """
         if self.layers == 1:
             return {}
         runs = spread_out((data.x - data.low) / data.span, self.inducing)
         others = torch.as_tensor(designs.sobol(self.inducing, len(data.inputs), seed=0))
-        return {"_inducing": torch.cat([runs, others])[: self.inducing]}
+        points = torch.cat([runs, others])[: self.inducing]
+        return {"_inducing": points, "_unforeseen": unforeseen(data, self.kernel)}
 
     def _whitened(self, data: Data, inducing: Values) -> dict[str, tuple[int, ...]]:
         shape = self.layers - 1, len(self._units(data)[0]), self.inducing + 1
@@ -150,15 +166,38 @@ class DGP(Deep):
         density = super()._density(data)
         fix = 'Fit by method="svi" with no guide, or lower DGP\'s width or inducing.'
         self._check_parameters(density.size, fix)
+        if self.layers > 1:
+            density.identified = partial(self._identified, data)
         return density
 
+    def _identified(self, data: Data, theta: Values) -> Values:
+        """Many warps give one function, so chains are judged on the function and the noise."""
+        unit = torch.as_tensor(designs.sobol(_PROBES, len(data.inputs), seed=0))
+        probes = data.low + data.span * unit
+        size, parts = max(1, _PROBED_ENTRIES // (len(data.y) + self.inducing) ** 2), []
+        for rows in torch.arange(len(theta["noise"])).split(size):
+            warped = self._warped(data, shared_inducing({k: v[rows] for k, v in theta.items()}))
+            parts.append(warped.f.moments(warped.warp(probes)))
+        mean, variance = map(torch.cat, zip(*parts, strict=True))
+        return {"predictive_mean": mean, "predictive_std": variance.sqrt(), "noise": theta["noise"]}
+
     def infer(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
-        if self.layers == 1 or not isinstance(settings, SVI) or settings.guide is not None:
+        if self.layers == 1:
+            return super().infer(data, settings, start)
+        return with_slips(self._infer_warp(data, settings, start), data)
+
+    def _infer_warp(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
+        if isinstance(settings, Sampler):
+            density = self._density(data)
+            if start is None:  # the mode is a warp that fits the runs by chance, far from the mass
+                start = GaussianStart.of(density, self._guide_start(density))
+            return infer(density, settings, start)
+        if not isinstance(settings, SVI) or settings.guide is not None:
             return super().infer(data, settings, start)
         warm = start if isinstance(start, BlockStart) else None
         inducing = warm.inducing if warm else self._inducing(data)
         density = self._density_at(data, inducing)
-        guide, elbo = train(density, warm, settings.steps)
+        guide, elbo = train(density, warm, settings)
         return draw(density, guide, settings.draws or DRAWS, elbo, BlockStart(guide, inducing))
 
     def _guide_start(self, density: Density) -> Gaussian:
