@@ -67,7 +67,10 @@ def by_optuna(case: str, function: Function, seed: int, _: Any, sampler: str) ->
 
 
 def by_smt(case: str, function: Function, seed: int, source: Any) -> None:
-    """EGO with the Gower kernel, and the problem's own hierarchical design space."""
+    """EGO with the Gower kernel, and the problem's own hierarchical design space.
+
+    Its optimisers get 1 and 4 starts. With the default 10 and 20, one search takes over a minute.
+    """
     from smt.applications import EGO
     from smt.applications.mixed_integer import MixedIntegerSamplingMethod
     from smt.sampling_methods import LHS
@@ -76,8 +79,9 @@ def by_smt(case: str, function: Function, seed: int, source: Any) -> None:
     _, inputs, _, budget, _ = CASES[case]
     space = source.design_space
     start = MixedIntegerSamplingMethod(LHS, space, criterion="ese", seed=seed)(START)
-    model = KRG(design_space=space, categorical_kernel=MixIntKernelType.GOWER, print_global=False)
-    EGO(n_iter=budget - START, xdoe=start, surrogate=model, seed=seed).optimize(
+    kernel = MixIntKernelType.GOWER
+    model = KRG(design_space=space, categorical_kernel=kernel, n_start=1, print_global=False)
+    EGO(n_iter=budget - START, n_start=4, xdoe=start, surrogate=model, seed=seed).optimize(
         lambda x, **_: np.array([[function(dict(zip(inputs, row, strict=True)))] for row in x])
     )
 
