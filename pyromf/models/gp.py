@@ -22,7 +22,7 @@ class GP(Shallow):
             object of `pyromf.kernels`.
         trend: "constant", "linear", "quadratic", None for a mean of zero, or a torch function of
             x (n, inputs). That returns a basis (n, terms), or else the mean (n,), for which it
-            may call `pyro.sample`.
+            may call `pyro.sample`. With one input, (n, 1) is the mean too.
         priors: On `lengthscale`, `amplitude`, `noise` and `trend_scale`.
     """
 

@@ -156,6 +156,7 @@ def test_thousands_of_cheap_runs_leave_the_models_that_can_take_them():
         "AR1",
         "Rough",
         "Rougher",
+        "Trend",
     }
 
 
