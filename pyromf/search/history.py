@@ -27,6 +27,8 @@ class History:
         gives: (fidelities, outputs): whether each source gives each output. By default, all.
         inside: (n,): whether each run is in the present problem. One that is not teaches a model,
             but cannot be the answer, and may lie outside the bounds. By default, all.
+        current: (n,): whether each run was chosen for the present inputs and goal. Earlier ones
+            may crowd a place that is no longer an optimum. By default, all.
     """
 
     domain: Domain
@@ -42,9 +44,11 @@ class History:
     tolerance: float | None = None
     gives: np.ndarray = field(default_factory=lambda: np.array(True))
     inside: np.ndarray = field(default_factory=lambda: np.array(True))
+    current: np.ndarray = field(default_factory=lambda: np.array(True))
 
     def __post_init__(self) -> None:
-        shapes = {"gives": (len(self.fidelities), len(self.outputs)), "inside": len(self.level)}
+        shapes = dict.fromkeys(["inside", "current"], self.level.shape)
+        shapes["gives"] = len(self.fidelities), len(self.outputs)
         for name, shape in shapes.items():
             given = getattr(self, name)
             object.__setattr__(self, name, np.full(shape, True) if given.all() else given)
@@ -71,8 +75,8 @@ class History:
 
     def select(self, kept: np.ndarray) -> "History":
         """The same problem, with the runs of a mask or of some indices."""
-        runs = {name: getattr(self, name)[kept] for name in ("x", "y", "level", "state", "inside")}
-        return replace(self, **runs)
+        names = "x", "y", "level", "state", "inside", "current"
+        return replace(self, **{name: getattr(self, name)[kept] for name in names})
 
     def only(self, levels: range) -> "History":
         """The history of some consecutive fidelities, renumbered from 0."""

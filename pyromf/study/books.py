@@ -118,6 +118,8 @@ class Books:
             changed = revision.filled(problem, trials, earlier)
             if change := self._save("revise", problem, trials, changed):
                 storage.set("priced", revision.priced(old, problem, self.priced(), len(trials)))
+                if revision.moves_the_optimum(change.old, change.new):
+                    storage.set("since", len(trials))
                 if sizes := storage.setting("initial"):
                     storage.set("initial", revision.sizes(old, problem, sizes))
         self.revised, self._unsaved = change or self.revised, False

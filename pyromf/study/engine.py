@@ -53,9 +53,13 @@ def taught(problem: Problem, trials: Sequence[Trial]) -> tuple[Domain, list[Tria
 
 
 def history_of(
-    problem: Problem, goal: Goal, trials: Sequence[Trial], prices: Sequence[float] | None = None
+    problem: Problem,
+    goal: Goal,
+    trials: Sequence[Trial],
+    prices: Sequence[float] | None = None,
+    since: int = 0,
 ) -> History:
-    """The problem and its trials as a strategy sees them."""
+    """The problem and its trials as a strategy sees them. It has stood `since` that trial."""
     names, outputs, (domain, runs) = (
         list(problem.fidelities),
         problem.outputs,
@@ -69,6 +73,7 @@ def history_of(
         prices or costs.expected(problem, trials), x, y, level, state,
         gives=np.array([np.isin(outputs, problem.gives(name)) for name in names]),
         inside=np.array([problem.contains(run.x) for run in runs], bool),
+        current=np.array([run.id >= since for run in runs], bool),
     )  # fmt: skip
 
 
@@ -187,7 +192,9 @@ class Engine(Books):
     def history(self, trials: Sequence[Trial] | None = None) -> History:
         """These trials as numbers; by default, all that are stored."""
         trials = self.trials() if trials is None else trials
-        return history_of(self.problem, self.goal, self._teaching(trials), self.prices(trials))
+        since = self.storage.setting("since") or 0 if self.revised else 0
+        runs, prices = self._teaching(trials), self.prices(trials)
+        return history_of(self.problem, self.goal, runs, prices, since)
 
     def ask(
         self,
@@ -240,6 +247,8 @@ class Engine(Books):
         levels, history = [*cheap, len(price) - 1], self.history(trials)
         domain, left = history.domain.fixing(fixed), limit - total(spent)
         history = replace(history, domain=domain, tolerance=self.tolerance, remaining=left)
+        if domain.fixed:  # the run to improve on is the best that has the held values
+            history = replace(history, inside=history.inside & domain.admitted(history.x))
         if isinstance(found := self.strategy.propose(history, levels, rng), Stop):
             return found
         if found.level not in levels:

@@ -87,6 +87,11 @@ def sizes(old: Problem, new: Problem, before: Sequence[int]) -> list[int]:
     return [kept.get(name, size) for name, size in usual]
 
 
+def moves_the_optimum(before: Record, after: Record) -> bool:
+    parts = "inputs", "active", "input_constraints", "objectives", "constraints"
+    return any((before.get(part) or None) != (after.get(part) or None) for part in parts)
+
+
 def same_simulators(old: Problem, new: Problem) -> bool:
     """Whether simulators that were written for one problem serve the other."""
 

@@ -67,7 +67,9 @@ class Change:
         if self.kind == "late":
             return "finished too late, with " + ", ".join(f"{k} {v}" for k, v in new.items())
         parts = [
-            f"{name} from {old.get(name)} to {new.get(name)}"
+            f"{name} from {old[name]} to {new.get(name, 'nothing')}"
+            if name in old
+            else f"added {name} {new[name]}"
             for name in old | new
             if old.get(name) != new.get(name) and name != "reason"
         ]
