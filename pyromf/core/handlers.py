@@ -1,7 +1,7 @@
 """Pyro effect handlers: run a program at given values, for many draws at once, in isolation."""
 
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -11,6 +11,7 @@ import torch
 from pyro import poutine
 from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Distribution, biject_to
@@ -218,13 +219,16 @@ def per_draw(fn: Callable[..., Tensor], *args: Any) -> Tensor:
         return fn(*args)
 
     modes = "unconstrained", "score", "scored", "relative", "jacobian"
-    calls = 0
+    between = _PYRO_STACK[_PYRO_STACK.index(outer) + 1 :] if outer in _PYRO_STACK else []
+    renames, calls = [each.rename for each in between if isinstance(each, Rename)], 0
 
     def one(values: Values) -> tuple[Tensor, Tensor, Values]:
         nonlocal calls
         calls += 1
         inner = Replay(values, None, **{mode: getattr(outer, mode) for mode in modes})
-        with poutine.block(), inner:
+        with poutine.block(), inner, ExitStack() as stack:
+            for rename in renames:  # the block hides those of the model
+                stack.enter_context(Rename(rename))
             result = fn(*args)
         return result, inner.log_prob, inner.recorded
 

@@ -26,9 +26,12 @@ Spread = Callable[[Values], Tensor]
 """From draws of the sites to the predictive std at a few fixed points."""
 
 QUICK = 64  # a fit of so few draws is for a search or a comparison, and is left as it is
-_MOST_LATENTS, _MOST_RUNS = 24, 96  # past these, too few of the affordable draws are effective
-_COMPONENTS, _ROUNDS, _BATCH = 6, 4, 768  # together, about a third of the time of the fit
-_CHEAP_RUNS = 24  # past these a batch costs more, and is made smaller
+_COMPONENTS, _ROUNDS = 4, 4
+# A round has this many draws for each latent, up to a limit, and fewer where runs make each costly.
+# So the correction takes about a third of the time of the fit.
+_PER_LATENT, _MOST_BATCH, _CHEAP_RUNS = 96, 640, 20
+_LEAST_PER_LATENT = 16  # with fewer, too few of the draws would be effective
+_MOST_LATENTS = 24
 _MOST_WEIGHT = 0.02  # of any one draw
 _LEAST_EFFECTIVE = 40
 _EXACT = 0.05  # a guide whose log weights and evidence are this close needs no correction
@@ -37,19 +40,24 @@ _PROBE_LEAPS, _PROBED_RUNS = (2, 8), 200  # of a path, with jumps and without
 _NARROW = 0.62  # of the probe's std: so nearly every band under a half is caught
 
 
+def _batch(density: Density) -> int:
+    cost = max(1.0, density.observations / _CHEAP_RUNS) ** 1.6
+    return round(min(_PER_LATENT * density.size, _MOST_BATCH) / cost)
+
+
 def affordable(density: Density) -> bool:
-    small = density.size <= _MOST_LATENTS and density.observations <= _MOST_RUNS
-    return small and density.vectorised
+    enough = _batch(density) >= _LEAST_PER_LATENT * density.size
+    return enough and density.size <= _MOST_LATENTS and density.vectorised
 
 
 def corrected(
     density: Density, guide: Gaussian, fit: Inference, peaks: Sequence[Tensor] = ()
 ) -> Inference:
     """`fit`, whose draws are those of `guide`, with draws nearer the posterior if it finds any."""
-    batch = round(_BATCH * min(1.0, _CHEAP_RUNS / max(density.observations, 1)))
+    batch = _batch(density) if affordable(density) else _MOST_BATCH
     proposal = jumps.Proposal.about(guide, _COMPONENTS, peaks)
     proposal = jumps.explore(density, proposal, _ROUNDS, batch)
-    z = proposal.sample(max(2 * batch, 3 * fit.count * batch // _BATCH))
+    z = proposal.sample(max(fit.count, 2 * batch, 3 * fit.count * batch // _MOST_BATCH))
     log_weights = density.values(z) - proposal.log_prob(z)
     weights = log_weights.softmax(0)
     if not weights.square().sum() * _LEAST_EFFECTIVE <= 1:

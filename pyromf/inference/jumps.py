@@ -19,7 +19,7 @@ from pyromf.inference.density import Density
 from pyromf.inference.laplace import Gaussian
 
 MOST_LATENTS = 48  # in more dimensions, no jump is accepted
-_DEGREES = 10  # of each Student t component: its tails reach what the fit has not yet seen
+_DEGREES = 12  # of each Student t component: its tails reach what the fit has not yet seen
 _MOST_REACH = 0.8  # of the widest first component, as a share of the prior's spread
 _MEMORY = 1.0  # a component's last shape counts as this many draws for each dimension
 _GRAIN = 24  # shares are rounded up to such parts, so no component dies
@@ -107,12 +107,14 @@ def flattened(log_weights: Tensor, share: float, least_power: float = 0.0) -> Te
 
 
 def explore(density: Density, proposal: Proposal, rounds: int, count: int) -> Proposal:
-    """Fit `proposal` to the density, on `count` new draws of its own in each round."""
+    """Fit `proposal` to the density, on `count` draws in each round, and the last round's."""
+    seen: list[tuple[Tensor, Tensor]] = []
     for _ in range(rounds):
         z = proposal.sample(count)
-        log_weights = density.values(z) - proposal.log_prob(z)
+        seen = [*seen[-1:], (z, density.values(z) - proposal.log_prob(z))]
+        z, log_weights = map(torch.cat, zip(*seen, strict=True))
         if log_weights.isfinite().any():
-            proposal = proposal.refitted(z, flattened(log_weights, _LEAST_EFFECTIVE))
+            proposal = proposal.refitted(z, flattened(log_weights, _LEAST_EFFECTIVE / len(seen)))
     return proposal
 
 

@@ -18,6 +18,7 @@ from pyromf.inference.warm_start import GaussianStart
 DRAWS = 512
 STEPS = 16  # from the Laplace fit, more change the guide by less than the draws' own error
 _WARM_STEPS = 3
+_CORRECTED_STEPS = 9  # the guide is then only where the mixture starts, and the ELBO has levelled
 
 
 def balanced_normal(count: int, size: int) -> Tensor:
@@ -40,12 +41,12 @@ def full_rank(density: Density, settings: SVI, start: WarmStart | None) -> Infer
         guide, steps = warm.within(density), _WARM_STEPS
     else:  # the guide need be no more exact than the draws that will stand for it
         (guide, others), steps = beginning(density), min(STEPS, 4 + draws // 32)
+    usual = not warm and draws > correction.QUICK and correction.affordable(density)
+    correct = usual if settings.correct is None else settings.correct
+    steps = min(steps, _CORRECTED_STEPS) if correct else steps
     guide, elbo = train(density, guide, settings.steps or steps, settings)
     fit = draw(density, guide, draws, elbo, GaussianStart.of(density, guide))
-    usual = not warm and draws > correction.QUICK and correction.affordable(density)
-    if usual if settings.correct is None else settings.correct:
-        return correction.corrected(density, guide, fit, others)
-    return fit
+    return correction.corrected(density, guide, fit, others) if correct else fit
 
 
 def draw(
