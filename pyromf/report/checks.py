@@ -47,7 +47,7 @@ def checks(post: Posterior) -> list[Check]:
         narrow = bool(stats.binom.cdf(inside, len(errors), 0.95) < _UNLIKELY)
         draws = {
             "Each run, as the others predict it.": partial(plots.leave_one_out, loo, output=k),
-            "Below the band, intervals are too narrow.": partial(plots.calibration, loo, output=k),
+            "A curve below the grey is overconfident.": partial(plots.calibration, loo, output=k),
             "How much each input matters.": partial(plots.importance, post, output=k),
         }
         pictures = [picture(caption, draw, (3.8, 3.1)) for caption, draw in draws.items() if spread]

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from pyromf.core.space import Point
 from pyromf.core.variables import Log, Real
@@ -15,6 +16,7 @@ from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial
 
 _POINTS = 41
+_FEW_DECADES = 50  # over a smaller ratio, a log axis has too few powers of ten to label
 _SLIGHT = 0.01  # of the largest effect of any input
 _MOST_INPUTS, _MOST_OUTPUTS = 12, 5  # more panels than these are not read
 _BAND_ROOM = 0.5  # a band may stretch an axis by this share of the curves' range, and is cut beyond
@@ -103,6 +105,10 @@ def _draw(
     ax[-1].set(
         xlabel=label(along.name, units), xscale="log" if isinstance(variable, Log) else "linear"
     )
+    if isinstance(variable, Log) and variable.high < _FEW_DECADES * variable.low:
+        ax[-1].xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax[-1].xaxis.set_major_formatter("{x:g}")
+        ax[-1].xaxis.set_minor_formatter("")
     ax[-1].figure.align_ylabels()
     if not ranged:
         names = [text(str(each)[:16]) for each in along.values]

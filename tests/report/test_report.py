@@ -64,7 +64,7 @@ def report(tmp_path_factory):
     "sentence",
     [
         "y = 0.401 kg, in trial 1.",
-        "The starting design has 1.8 kg. This is 78% lower.",
+        "The starting design has 1.8 kg. The best is 78% lower.",
         "at least 0.4 0.001 (0.25%)",
         "at most 2 1.6 (80%)",
         "It is at the limit on g",
