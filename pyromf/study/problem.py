@@ -34,7 +34,7 @@ class Problem:
     Args:
         inputs: Each is `(low, high)`, a list of choices, or an `Integer`, `Log`, `Real`, `Ordered`
             or `Fixed`.
-        objectives: Each output to optimise, with "min" or "max".
+        objectives: Each output to optimise, with "min" or "max"; or to `learn`, with "learn".
         constraints: Each limited output, with its limit, such as ">= 0.5" or "< 3e8", or its
             band, such as `(0.4, 0.6)`.
         fidelities: The cost of a run at each, or a `Fidelity`, from cheap to costly. The last is
@@ -132,6 +132,11 @@ class Problem:
         admits = self.admits if self.input_constraints else None
         self.domain = Domain(self.space, self.candidates, admits, linear)
 
+    @property
+    def learns(self) -> bool:
+        """Whether the outputs are to be learned over the whole space, and none optimised."""
+        return "learn" in self.objectives.values()
+
     def gives(self, fidelity: str | None) -> list[str]:
         """The outputs that a fidelity gives. One that the problem lacks may give any."""
         return list(self.sources.get(fidelity or self.target, Fidelity()).outputs or self.outputs)
@@ -169,9 +174,11 @@ class Problem:
     def _goal(self) -> Goal:
         terms = []
         for name, direction in self.objectives.items():
-            if direction not in ("min", "max"):
-                raise unknown(f"direction for {name},", direction, ["min", "max"])
-            terms.append((1.0 if direction == "min" else -1.0, 0.0))
+            if direction not in ("min", "max", "learn"):
+                raise unknown(f"direction for {name},", direction, ["min", "max", "learn"])
+            terms.append((-1.0 if direction == "max" else 1.0, 0.0))
+        if self.learns and set(self.objectives.values()) != {"learn"}:
+            raise InputError('A study either learns or optimises. Give every objective "learn".')
         terms += [(each.sign, -each.sign * each.value) for each in self.limits]
         names = [*self.objectives, *(each.output for each in self.limits)]
         sign, shift = np.array(terms).reshape(-1, 2).T

@@ -15,7 +15,7 @@ from pyromf.posterior.fitted import Fitted, fit
 
 # Draws of the emulator's own parameters. Each step of a sampler pays for all of them, and many
 # runs both raise that price and bring the draws together.
-_MOST_DRAWS, _FEWEST_DRAWS, _DRAWS_BY_RUNS = 8, 3, 300
+_MOST_DRAWS, _FEWEST_DRAWS, _DRAWS_BY_RUNS = 8, 3, 160
 _SAMPLED_DRAWS = 32  # for a model that is not Gaussian given its parameters
 
 
@@ -53,7 +53,7 @@ class Emulator:
         count = min(_MOST_DRAWS, max(_FEWEST_DRAWS, _DRAWS_BY_RUNS // len(data.y)))
         exact, self._own, self._level = _gaussian(fitted, output, count), None, len(data.xs) - 1
         if exact is None:
-            self._own = fitted.condition(_spread(fitted, _SAMPLED_DRAWS))
+            self._own = fitted.condition(joint.spread(fitted, _SAMPLED_DRAWS))
             runs = data.output(output) if len(data.outputs) > 1 else data
             runs = runs if len({x.shape[1] for x in runs.xs}) == 1 else runs.fidelity(self._level)
             exact = _gaussian(fit(AR1(kernel="matern52"), runs, SVI(), seed=0), 0, count)
@@ -105,13 +105,7 @@ class Emulator:
         return self._exact.count * len(self._exact.rows.y)
 
 
-def _spread(fitted: Fitted, count: int) -> Tensor:
-    """A few draws: along the chains of a sampler, or else the first, which are spread best."""
-    step = len(fitted.components) // count if "diverging" in fitted.inference.stats else 1
-    return fitted.components[:: max(1, step)][:count]
-
-
 def _gaussian(fitted: Fitted, output: int, count: int) -> Exact | None:
-    conditional = fitted.condition(_spread(fitted, count))
+    conditional = fitted.condition(joint.spread(fitted, count))
     conditional = conditional.parts[output] if isinstance(conditional, PerOutput) else conditional
     return conditional if isinstance(conditional, Exact) else None

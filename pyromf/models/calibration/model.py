@@ -29,6 +29,7 @@ RESERVED = ("noise", "code_factor")
 # Shares of the measurements' spread, and the std of their logs. Each may well be ten times more.
 _NOISE, _NOISE_SPREAD = 0.05, 1.5
 _DISCREPANCY, _DISCREPANCY_SPREAD = 0.15, 1.2
+_BATCH_ENTRIES = 150_000  # of the emulator's arrays at once: more fall out of the cache
 _LEAST_TO_SCALE = 3  # distinct measured points; the spread of fewer says little of the output's
 
 
@@ -125,7 +126,12 @@ class KennedyOHagan(Model):
         return found
 
     def _density(self, data: Data) -> Density:
-        return Density(partial(self.model, data), True, partial(self.sample_parameters, data))
+        density = Density(partial(self.model, data), True, partial(self.sample_parameters, data))
+        # Each draw pays for the emulator's runs too, so batches are not nearly free.
+        entries = len(data.y) * sum(emulator.size for emulator in self._emulators)
+        density.chunk = max(1, min(density.chunk, _BATCH_ENTRIES // entries))
+        density.observations += max(emulator.size for emulator in self._emulators)
+        return density
 
     def condition(self, data: Data, theta: Values) -> Conditional:
         realities = self.realities(data, theta, len(theta["noise"]))

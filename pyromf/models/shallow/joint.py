@@ -4,9 +4,11 @@ from functools import reduce
 from operator import add
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from pyromf.models.shallow.exact import Exact, Weights
+from pyromf.posterior.fitted import Fitted
 
 
 class Points(NamedTuple):
@@ -40,6 +42,21 @@ def points(conditional: Exact, x: Tensor, level: int) -> list[Points]:
             )
             for _, loadings, mean, root in conditional._moments(x, [level])
         ]
+
+
+def noise(conditional: Exact, x: Tensor, level: int) -> Tensor:
+    """(n, outputs): the variance that a run adds, averaged over the draws."""
+    first, shape = level * conditional.outputs, (conditional.count, len(x))
+    with conditional._replay():
+        channels = (torch.full((len(x),), first + k) for k in range(conditional.outputs))
+        each = [conditional.process.noise_variance(x, c).expand(shape) for c in channels]
+    return torch.stack(each, -1).mean(0)
+
+
+def spread(fitted: Fitted, count: int) -> Tensor:
+    """A few draws: along the chains of a sampler, or else the first, which are spread best."""
+    step = len(fitted.components) // count if "diverging" in fitted.inference.stats else 1
+    return fitted.components[:: max(1, step)][:count]
 
 
 def prior_covariance(
