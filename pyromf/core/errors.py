@@ -2,7 +2,8 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral
 from types import ModuleType
@@ -49,6 +50,17 @@ def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     listing = ", ".join(map(repr, names)) or "none"
     return InputError(f"Unknown {kind} {name!r}.{hint} Valid: {listing}.")
+
+
+@contextmanager
+def reading(path: object, fix: str) -> Iterator[None]:
+    """Take whatever goes wrong in building objects from a stored file for damage to it."""
+    try:
+        yield
+    except (InputError, ImportError, MemoryError, OSError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(f"{path} is damaged ({error}). {fix}") from error
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
