@@ -19,7 +19,6 @@ from pyromf.posterior.mixture import Mixture, log_mean_exp
 from pyromf.search.predictive import Criterion, Predictive
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-_TRUST = 0.3  # the share of the objective's std that `trusting_ei` keeps
 _STEEPNESS = 50  # of the penalty: 2% past the allowed violation costs about 1, yet it is smooth
 
 
@@ -119,9 +118,9 @@ def log_ei(p: Predictive) -> Tensor:
     return if_feasible(p, log_shortfall(p.objectives, best)[..., 0])
 
 
-def trusting_ei(p: Predictive) -> Tensor:
-    """`log_ei` with a narrower predictive, for a run whose lesson no later run could use."""
-    narrow = replace(p.objectives, covariances=p.objectives.covariances * _TRUST**2)
+def narrowed_ei(share: float, p: Predictive) -> Tensor:
+    """`log_ei`, with only a share of the objective's std: it explores less."""
+    narrow = replace(p.objectives, covariances=p.objectives.covariances * share**2)
     return log_ei(replace(p, objectives=narrow))
 
 

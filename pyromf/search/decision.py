@@ -14,6 +14,7 @@ from pyromf.posterior.posterior import Posterior
 from pyromf.search.domain import Domain
 from pyromf.search.failures import Failures
 from pyromf.search.goal import Goal
+from pyromf.search.limits import expected_optimum
 from pyromf.search.optimise import Score, maximise
 from pyromf.search.pareto import infer_reference, undominated
 from pyromf.search.predictive import Criterion, Predictive
@@ -215,7 +216,10 @@ class Search:
         beaten = (objectives[:, None] > objectives).all(-1)[:, violation == 0].sum(1)
         order = np.lexsort((self.rng.random(len(x)), beaten.numpy(), violation.numpy()))
         count = max(_ANCHORS, int(((beaten == 0) & (violation == 0)).sum()))
-        return domain.candidates(x[order[:count]], self.rng)
+        points = domain.candidates(x[order[:count]], self.rng)
+        if self.goal.objectives == 1 < len(self.goal.output) and domain.pool is None:
+            return torch.cat([points, expected_optimum(self.predictive, domain, x[order[0]])])
+        return points
 
 
 Rule = Callable[[Search], tuple[Tensor, int] | None]

@@ -25,7 +25,9 @@ _CYCLE = _GLOBAL, _LOCAL, _LOCAL  # a step for each target run, in turn
 _SPENT_CYCLE = _GLOBAL, _LOCAL, _RIVAL, _RIVAL
 _ENDING = 0.2  # the last share of a budget, which is too little for another basin
 _CROWDED = 1e-3  # of the range: only EI is trusted to know that so short a step is worth a run
-_LAST_RUNS = 2  # these can teach no later run, so they go where the model expects the best
+_LAST_RUNS = 2  # these can teach no later run, so they keep to the trust region
+# With fewer target runs left than the horizon, exploring has less time to pay: EI's std shrinks.
+_HORIZON, _NARROWEST = 25, 0.3
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,9 @@ class Optimum:
         if not noisy and (twin := noise.replicate(history)) is not None:
             return Proposal(twin, history.target)
         criterion = self.criterion
-        if criterion is criteria.log_ei and _is_last(history):
-            criterion = criteria.trusting_ei
+        left = history.remaining / history.costs[-1]
+        if criterion is criteria.log_ei and left < _HORIZON:
+            criterion = partial(criteria.narrowed_ei, max(_NARROWEST, (left / _HORIZON) ** 0.5))
         searching = partial(search_from, self.surrogate, criterion, levels=levels, rng=rng)
         # Luck would pick a region's centre and shrink it; and a pool is screened whole anyway.
         step = _GLOBAL if noisy or history.domain.pool is not None else _step(history)
@@ -120,10 +123,6 @@ def _is_crowded(history: History, found: Proposal) -> bool:
     return bool(gaps.min(initial=1.0) < _CROWDED)
 
 
-def _is_last(history: History) -> bool:
-    return history.remaining < (_LAST_RUNS + 1) * history.costs[-1]
-
-
 def _step(history: History) -> str:
     """The kind of step that is due. Cheap runs belong to the step of the target run after them."""
     if not len(leaders := region.leaders(history)):
@@ -136,5 +135,5 @@ def _step(history: History) -> str:
     ending = history.remaining * (1 - _ENDING) <= _ENDING * paid
     if not ending and region.is_spent(history, best, best):
         step = _SPENT_CYCLE[count % len(_SPENT_CYCLE)]
-    step = _LOCAL if _is_last(history) else step
+    step = _LOCAL if history.remaining < (_LAST_RUNS + 1) * history.costs[-1] else step
     return _RIVAL if step == _LOCAL and region.is_polished(history, best) else step

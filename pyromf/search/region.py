@@ -18,6 +18,7 @@ _SHORT_STEP, _SMALL_GAIN = 0.005, 1e-3
 # A rival is spent sooner: at a longer step, and a share of what it lacks to be the best.
 _RIVAL_STEP, _RIVAL_GAIN = 0.02, 0.05
 _POLISHED = 3  # runs within the least radius of the best, after which more would gain nothing
+_ON_A_LIMIT = 1e-7  # that distance with constraints: at a limit the objective still has a slope
 _ONE_BASIN = 0.1  # runs nearer than this are in one basin, whatever the model says
 _HILL = 0.02  # a rise between two runs, in stds of the objective, that parts their basins
 _PATH = np.linspace(0.1, 0.9, 7)[:, None, None]  # where a hill is looked for
@@ -77,7 +78,10 @@ def is_spent(history: History, row: int, best: int) -> bool:
 
 def is_polished(history: History, row: int) -> bool:
     """Whether the runs around this one are as close to it as runs usefully come."""
-    near = history.eligible & (distances(history, row) < _LEAST_RADIUS)
+    limited = len(history.goal.output) > history.goal.objectives
+    near = history.eligible & (
+        distances(history, row) < (_ON_A_LIMIT if limited else _LEAST_RADIUS)
+    )
     return int(near.sum()) > _POLISHED
 
 

@@ -11,7 +11,7 @@ CHANCE = 0.05
 """A gain is unlikely if it has less than this chance."""
 
 _DRAWS = 240
-_CAUTION = 1.5  # widens the draws: a model that has steered its own runs is too sure of itself
+_CAUTION = 2.0  # widens the draws: a model that has steered its own runs is too sure of itself
 _RUNS_PER_INPUT = 5  # and as many more: with fewer, no model can rule out a well that it never saw
 _QUIET_RUNS = 3  # the latest target runs, which must together have gained less than the tolerance
 

@@ -1,4 +1,4 @@
-"""The posterior mode of the quick surrogate's parameters, and the Gaussian about it.
+"""The posterior mode of the quick surrogate's parameters.
 
 A search fits several forms of each output at every run, so this is NumPy with its derivatives
 written out. Newton steps use the average information (Gilmour, Thompson and Cullis, 1995), which
@@ -61,14 +61,13 @@ class Density:
         diagonal = covariance.reshape(-1)[:: len(z) + 1]
         diagonal += process.JITTER * diagonal + self.noises[0] + self.noises[1]
         self.factor, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
-        self.value = self.likelihood = -np.inf
+        self.value = -np.inf
         if not failed and np.isfinite(self.factor.trace()):
             white = lapack.dtrtrs(self.factor, z, lower=True)[0]
             self.each = -white * white / 2 - np.log(self.factor.diagonal())  # given those before
             mean, precision = process.prior(design.layout)
             self.pull = precision @ (mean - theta)
-            self.likelihood = float(self.each.sum())
-            self.value = self.likelihood + float(self.pull @ (theta - mean)) / 2
+            self.value = float(self.each.sum() + self.pull @ (theta - mean) / 2)
 
     def at(self, theta: np.ndarray) -> "Density":
         return Density(self.design, self.z, self.excess, theta)
@@ -138,20 +137,6 @@ class Density:
         noise, whitener = self.noises[0] + self.noises[1], self.whitener
         variance = noise - noise**2 * (whitener**2).sum(0)
         return self.z - noise * (whitener.T @ (whitener @ self.z)), np.sqrt(variance.clip(min=0))
-
-    def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """(count, size) draws from the Gaussian about the mode, in opposite pairs.
-
-        One that the runs all but rule out is drawn in, since the information can be far too low.
-        """
-        values, vectors = np.linalg.eigh(self.derivatives[1])
-        least = np.linalg.eigvalsh(process.prior(self.design.layout)[1])[0]
-        normal = rng.standard_normal((count // 2, len(values)))
-        steps = np.vstack([normal, -normal]) / np.sqrt(values.clip(min=least)) @ vectors.T
-        for step in steps:
-            while self.at(self.theta + step).likelihood < self.likelihood - len(values):
-                step /= 2
-        return self.theta + steps
 
 
 @np.errstate(over="ignore", invalid="ignore")

@@ -29,9 +29,10 @@ _ADDITIVE_LENGTHS = 1.0, 0.25
 
 # The median, and the std of the log, of each term's std: the stationary term, slopes, squares,
 # products, and the long and short additive terms. All are vague, so that runs can switch one off.
-_SCALES = (1.0, 1.5), (0.3, 2.0), (0.3, 2.0), (0.3, 2.0), (0.1, 1.5), (0.03, 1.5)
-_DISCREPANCY, _DISCREPANCY_SPREAD = 0.37, 2.0  # a later delta is expected to be smaller, as in AR1
-_NOISE, _RELATIVE_NOISE = (1e-3, 2.5), (0.1, 2.0)
+_SCALES = (1.0, 1.5), (0.2, 2.0), (0.2, 2.0), (0.2, 2.0), (0.1, 1.5), (0.03, 1.5)
+_DISCREPANCY, _DISCREPANCY_SPREAD = 0.2, 2.0  # a later delta is expected to be smaller, as in AR1
+_NOISE, _RELATIVE_NOISE = (1e-3, 2.5), (0.05, 2.0)
+_LENGTH = 0.7  # the median lengthscale, over the root of the number of inputs; twice that later
 _SHARED_SPREAD, _OWN_SPREAD = 1.0, 1.0  # of the log lengthscales
 _FEW_INPUTS, _MANY_SPREAD = 10, 1.5  # with more inputs, most may not matter at all
 _RHO = 0.8, 0.7  # mean and std: a source has been brought to the target's units beforehand
@@ -75,7 +76,10 @@ def prior(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
         if level:
             medians[:-1] *= _DISCREPANCY
             spreads[0] = _DISCREPANCY_SPREAD
-        means += [np.full(width, math.log(width**0.5 * (2 if level else 1))), np.log(medians)]
+        means += [
+            np.full(width, math.log(_LENGTH * width**0.5 * (2 if level else 1))),
+            np.log(medians),
+        ]
         blocks += [shared**2 + own**2 * np.eye(width), np.diag(spreads**2)]
     links = layout.levels - 1
     means.append(np.array([math.log(_RELATIVE_NOISE[0]), *[_RHO[0]] * links]))

@@ -21,10 +21,8 @@ from pyromf.search.quick.prediction import Quick
 from pyromf.search.surrogate import imputed
 
 _MOST_RUNS = 200  # of a fidelity in one fit: half near the best, and half spread over the rest
-_NEARBY = 2.0  # target runs in a local fit, for each weight of a quadratic; sources get twice that
+_NEARBY = 1.5  # target runs in a local fit, for each weight of a quadratic; sources get twice that
 _WIDTH = 2.5  # of a local fit's box, in root mean square distances of its runs from the centre
-_DRAWS = 6  # about the mode, while the target has few runs
-_RUNS_TO_SETTLE = 3  # target runs for each input, and two more, past which the mode alone serves
 
 
 class QuickSurrogate:
@@ -45,13 +43,12 @@ class QuickSurrogate:
         self, history: History, seed: int, centre: np.ndarray | None = None
     ) -> tuple[Fitted, Tensor]:
         rows, origin, width = _frame(history, centre)
-        forms, rng = self._forms(history, rows, origin, width, centre), np.random.default_rng(seed)
-        few = (history.level[rows] == history.target).sum() < _RUNS_TO_SETTLE * (len(origin) + 2)
-        each = [_sites(form, history, _DRAWS if few else 0, rng) for form in forms]
+        forms = self._forms(history, rows, origin, width, centre)
+        each = [_sites(form, len(history.fidelities)) for form in forms]
         theta = {k: torch.as_tensor(np.stack([one[k] for one in each], 1)) for k in each[0]}
         model = Quick(origin=torch.as_tensor(origin), width=torch.as_tensor(width))
         observation = Observation([form.transform for form in forms])
-        inference = Inference(theta, len(theta["noise"]))
+        inference = Inference(theta, 1)
         fitted = Fitted(model, _latent(history, rows, forms), inference, MAP(), 0.0, observation)
         # A local fit knows nothing of a pending run that is beyond its own.
         reach = (((history.x - origin) / width) ** 2).sum(1)
@@ -113,12 +110,9 @@ def _frame(
     return np.concatenate(chosen), centre, span * width
 
 
-def _sites(
-    form: Form, history: History, draws: int, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
-    """A form's parameters, with room for every fidelity. One that it leaves out has no weight."""
-    density, levels, count = form.density, np.array(form.levels), len(history.fidelities)
-    p = density.design.layout.split(density.draws(draws, rng) if draws else density.theta[None])
+def _sites(form: Form, count: int) -> dict[str, np.ndarray]:
+    """A form's parameters as one draw, for `count` fidelities. One left out has no weight."""
+    levels, p = np.array(form.levels), form.density.design.layout.split(form.density.theta[None])
     own = {"rate": -p.lengthscale, "variance": p.scale, "noise": p.noise}
     sites = {"mixing": np.zeros((len(p.rho), count, count))}
     sites["mixing"][:, levels[:, None], levels] = process.mixing(p.rho)
