@@ -16,8 +16,9 @@ from torch import Tensor
 from pyromf.search.history import History
 
 _POWER = 6  # of the inverse distance: high, so that the many far runs do not outvote the near ones
-_LUCK = 0.5, 10.0  # the prior on bad luck: half a failure in ten runs
-_UNSEEN, _REACH = 0.15, 0.25  # the chance of a region at a place this far from any success
+_VOTE_POWER = 4  # lower in judging a failure, so that one unlucky neighbour is not enough
+_LUCK = 1.0, 12.0  # the prior on bad luck: one failure in twelve runs
+_UNSEEN, _REACH = 0.12, 0.25  # the chance of a region at a place this far from any success
 _ROUNDS = 8  # of estimating the region and the luck in turn
 _STRETCHES = 3.0, 10.0  # tried along the direction in which runs begin to fail
 _STRETCH_MARGIN = 2.0  # the log probability of the outcomes that a stretch must gain
@@ -85,13 +86,13 @@ def _doomed(points: np.ndarray, bad: np.ndarray, penalised: np.ndarray) -> tuple
     """Each run's chance of being in the region, and how well the others predict its outcome."""
     gaps = cdist(points, points) + 1e-12
     np.fill_diagonal(gaps, np.inf)
-    weights = (gaps.min(1, keepdims=True) / gaps) ** _POWER
+    weights = (gaps.min(1, keepdims=True) / gaps) ** _VOTE_POWER
     weights /= weights.sum(1, keepdims=True)
     unseen = _UNSEEN * np.minimum(1, gaps[:, ~bad].min(1) / _REACH)
     doomed = bad.astype(float)
     for _ in range(_ROUNDS):
         luck = ((1 - doomed)[bad].sum() + _LUCK[0]) / ((1 - doomed).sum() + _LUCK[1])
-        before = unseen + (1 - unseen) * _SURE * (weights @ doomed)
+        before = unseen + (1 - unseen) * _SURE * (weights @ doomed) ** 2
         fails = before + (1 - before) * luck
         doomed = np.where(penalised, 1.0, bad * before / fails)
     return doomed, float(np.log(np.where(bad, fails, 1 - fails).clip(min=0.02)).sum())

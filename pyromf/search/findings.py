@@ -16,7 +16,7 @@ class Findings:
 
     Attributes:
         gain: The improvement, in the objective's units, that has a 5% chance of being exceeded.
-            It is None while no run is feasible.
+            It is None while no run is feasible, or there are too few runs to say.
         dropped: For each source that is of no use to the search, a sentence that says why.
     """
 

@@ -22,6 +22,9 @@ from pyromf.search.surrogate import ModelSurrogate, Surrogate
 
 T = TypeVar("T")
 
+# A cheap run also shows where to look next, which the variance at its own point does not count.
+_DISCOUNT = 0.4
+
 CRITERIA: dict[str, Criterion] = {
     "ei": criteria.log_ei,
     "pi": criteria.log_pi,
@@ -136,7 +139,7 @@ def rule_for(
 def _usual_rule(search: Search) -> tuple[Tensor, int] | None:
     """SEVR; but in a pool, a cheap run of the runner-up may be worth more than the favourite."""
     pooled = search.visited.domain.pool is not None and len(search.levels) > 1
-    return (costs.ei_per_cost if pooled else rules.sevr)(search)
+    return costs.ei_per_cost(search) if pooled else rules.sevr(search, _DISCOUNT)
 
 
 def _named(kind: str, choice: object, table: Mapping[str, T]) -> T:

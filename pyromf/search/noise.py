@@ -120,8 +120,9 @@ def _smoothed(
     start = process.prior(design.layout)[0].copy()
     p = design.layout.split(start)
     p.scale[0, 0], p.noise[0] = np.log(_NOISY_START)
-    # Only runs above the median are discounted, lest the lucky ones count for more.
-    fits = (evidence.fit(design, z, z.clip(min=0), each) for each in (None, start))
+    fits = (evidence.fit(design, z, 0 * z, each) for each in (None, start))
     density = max(fits, key=lambda each: each.value)
+    # Bad places may be noisier. They are told by the first fit, lest lucky runs count for more.
+    density = evidence.fit(design, z, density.smoothed()[0].clip(min=0), density.theta)
     mean, std = density.smoothed()
     return sign * (middle + scale * mean), scale * std, scale * float(density.noises[0][0]) ** 0.5

@@ -90,11 +90,14 @@ class Optimum:
         if (found := region.rival(history, region.ranked(history)[0], expected)) is None:
             return None
         centre, part = history.x[found[0]], found[1]
-        if part.eligible.any():
-            return self._run(searching(part, centre=centre))
-        x = torch.as_tensor(centre)[None]  # only a cheap source has been there
-        untried = search.visited.new(x, history.target) & search.visited.safe(x)
-        return Proposal(centre, history.target) if untried & history.domain.admitted(x) else None
+        search = searching(part, centre=centre)
+        if (
+            not part.eligible.any()
+        ):  # only a cheap source has been there: improve on what it promises
+            with torch.no_grad():
+                promised = search.predictive(torch.as_tensor(centre)[None]).objectives.mean
+            search = replace(search, front=promised)
+        return self._run(search)
 
     def _within_tolerance(
         self,

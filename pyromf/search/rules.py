@@ -25,7 +25,7 @@ def variance_removed(mixture: Mixture, levels: int) -> Tensor:
     return share.nan_to_num(0.0).clamp(0, 1).sum(-1)
 
 
-def sevr(search: Search) -> tuple[Tensor, int] | None:
+def sevr(search: Search, discount: float = 1.0) -> tuple[Tensor, int] | None:
     """The criterion picks the point, and scaled expected variance reduction its fidelity.
 
     That is the fidelity that removes most of the target's variance there for its cost (Korondi
@@ -33,6 +33,7 @@ def sevr(search: Search) -> tuple[Tensor, int] | None:
 
     Args:
         search: The state of the search.
+        discount: A factor on the cost of each cheap run. Below 1, it favours them.
 
     Returns:
         The point, (columns,), and the index of its fidelity; or None if no new point is left.
@@ -46,5 +47,6 @@ def sevr(search: Search) -> tuple[Tensor, int] | None:
     with torch.no_grad():
         removed = variance_removed(search.mixture(x[None], levels), len(levels))[0]
     costs = torch.tensor([search.costs[level] / search.costs[-1] for level in levels])
+    costs[:-1] *= discount
     value = removed / costs.clamp(min=LEAST_COST)
     return x, levels[int(value.argmax())] if value.max() > 0 else search.target

@@ -13,6 +13,7 @@ CHANCE = 0.05
 _DRAWS = 240
 _CAUTION = 2.0  # widens the draws: a model that has steered its own runs is too sure of itself
 _RUNS_PER_INPUT = 5  # and as many more: with fewer, no model can rule out a well that it never saw
+_RUNS_TO_SAY = 3  # and with fewer than these, its idea of the gain means nothing
 _QUIET_RUNS = 3  # the latest target runs, which must together have gained less than the tolerance
 
 
@@ -20,10 +21,13 @@ def gain_left(search: Search, history: History) -> float | None:
     """The improvement, in the objectives' units, that has only a small `CHANCE` of being exceeded.
 
     With several objectives, it is the most by which some point beats each run of the front in one
-    objective or another. It is None while no run is feasible.
+    objective or another. It is None while no run is feasible, or there are too few to say.
     """
     goal, fitted, rows = history.goal, search.posterior.fitted, region.leaders(history)
-    if not len(rows) or goal.violation(history.y[rows]).any():
+    few = (history.state == "complete").sum() < _RUNS_TO_SAY * (
+        len(history.domain.space.variables) + 1
+    )
+    if few or not len(rows) or goal.violation(history.y[rows]).any():
         return None
     with torch.enable_grad():
         peak = search.maximise(search.score)

@@ -119,11 +119,10 @@ def test_a_tolerance_stops_the_search_and_the_result_says_so():
     assert result.study.stopped in result.message
 
 
-def test_the_gain_that_is_left_covers_the_truth_and_shrinks():
+def test_the_gain_that_is_left_is_the_true_one_once_the_model_can_say():
     few, many = (study_of(bowl, scattered(count)) for count in (4, 20))
-    for study in (few, many):
-        assert study.findings().gain > 0.7 * study.best().outputs["f"]
-    assert many.findings().gain < 1.3 * many.best().outputs["f"] < few.findings().gain
+    assert few.findings().gain is None
+    assert many.findings().gain == pytest.approx(many.best().outputs["f"], rel=0.1)
 
 
 def test_a_callback_can_stop_the_search():

@@ -63,6 +63,7 @@ class Chooser:
     Attributes:
         u: (n, columns): the scaled inputs of all the history's runs.
         transforming: Whether transforms are tried.
+        noisy: Whether replicates of this output differ.
         memory: Of earlier fits of this output, which this adds to.
         designs: What the fits of all outputs share.
     """
@@ -71,6 +72,7 @@ class Chooser:
     output: int
     u: np.ndarray
     transforming: bool
+    noisy: bool
     memory: dict[Hashable, Memory]
     designs: dict[bytes, evidence.Design] = field(default_factory=dict)
 
@@ -122,7 +124,9 @@ class Chooser:
         runs = history.y[history.eligible]
         values = goal.standard(runs)[goal.violation(runs) == 0, : goal.objectives]
         front = values[undominated(values), goal.output.index(self.output)]
-        return front if len(front) else (sign * y).min(keepdims=True)
+        front = front if len(front) else (sign * y).min(keepdims=True)
+        # The best of noisy runs is partly luck, so the whole better half matters as much.
+        return np.append(front, np.median(sign * y)) if self.noisy else front
 
     def _fit(
         self,

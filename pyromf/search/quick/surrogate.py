@@ -12,7 +12,7 @@ from pyromf.gp.observation import Observation
 from pyromf.inference.result import Inference
 from pyromf.inference.settings import MAP
 from pyromf.posterior.fitted import Fitted
-from pyromf.search import region
+from pyromf.search import noise, region
 from pyromf.search.history import History
 from pyromf.search.quick import process
 from pyromf.search.quick.evidence import Design
@@ -73,10 +73,11 @@ class QuickSurrogate:
         key = tuple(each.tobytes() for each in parts)
         if local not in self._last or self._last[local][0] != key:  # a batch shares its fits
             designs: dict[bytes, Design] = {}
-            forms = []
+            forms, estimates = [], noise.estimates(history)
             for output in range(len(history.outputs)):
                 memory = self._memory[local, history.inside.all(), output, len(origin)]
-                chooser = Chooser(history, output, u, self._transforming, memory, designs)
+                noisy = estimates is not None and bool(estimates.std[:, output].any())
+                chooser = Chooser(history, output, u, self._transforming, noisy, memory, designs)
                 forms.append(chooser.choose(rows))
             self._last[local] = key, forms
         return self._last[local][1]
@@ -124,15 +125,15 @@ def _sites(form: Form, count: int) -> dict[str, np.ndarray]:
 
 def _latent(history: History, rows: np.ndarray, forms: Sequence[Form]) -> Data:
     """The runs as the forms see them, each with the noise that was fitted to it."""
-    y, noise = np.full((2, *history.y.shape), np.nan)
+    y, std = np.full((2, *history.y.shape), np.nan)
     for output, form in enumerate(forms):
         y[form.rows, output] = form.center + form.scale * form.density.z
-        noise[form.rows, output] = form.scale * np.sqrt(sum(form.density.noises))
+        std[form.rows, output] = form.scale * np.sqrt(sum(form.density.noises))
     space, count = history.domain.space, len(history.fidelities)
     parts = [rows[history.level[rows] == level] for level in range(count)]
     sizes = torch.tensor([[form.center, form.scale] for form in forms], dtype=torch.float64)
     center, scale = sizes.T[:, None].expand(-1, count, -1).squeeze(-1)
-    xs, ys, noises = ([values[part] for part in parts] for values in (history.x, y, noise))
+    xs, ys, noises = ([values[part] for part in parts] for values in (history.x, y, std))
     return Data.from_parts(
         xs=xs, ys=ys, noises=noises, center=center, scale=scale, latent=True, named=True,
         inputs=tuple(space.columns), outputs=tuple(history.outputs),
