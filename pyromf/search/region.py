@@ -15,6 +15,9 @@ from pyromf.search.pareto import undominated
 _LEAST_RADIUS = 1e-4  # of the range; as are all the distances here
 # A basin is spent once a step this short changes the objective by less than a share of its spread.
 _SHORT_STEP, _SMALL_GAIN = 0.005, 1e-3
+# A cheap source can scout the next basin, so with one a basin is left sooner: at this step, and
+# that share for each input.
+_SCOUTED_STEP = 0.03
 # A rival is spent sooner: at a longer step, and a share of what it lacks to be the best.
 _RIVAL_STEP, _RIVAL_GAIN = 0.02, 0.05
 _POLISHED = 3  # runs within the least radius of the best, after which more would gain nothing
@@ -68,10 +71,14 @@ def is_spent(history: History, row: int, best: int) -> bool:
     """Whether the basin of a target run has little more to give, beside the `best` run's value."""
     goal, rows = history.goal, np.flatnonzero(history.eligible)
     values = goal.standard(history.y)[:, 0]
-    first = values[rows[: 2 * len(history.domain.space.variables) + 2]]
-    small = max(_SMALL_GAIN * abs(np.median(first) - values[best]), (history.tolerance or 0) / 4)
+    inputs = len(history.domain.space.variables)
+    step, share = (
+        (_SCOUTED_STEP, _SMALL_GAIN * inputs) if history.target else (_SHORT_STEP, _SMALL_GAIN)
+    )
+    spread = abs(np.median(values[rows[: 2 * inputs + 2]]) - values[best])
+    small = max(share * spread, (history.tolerance or 0) / 4)
     small += _RIVAL_GAIN * (values[row] - values[best])
-    near = distances(history, row)[rows] < (_SHORT_STEP if row == best else _RIVAL_STEP)
+    near = distances(history, row)[rows] < (step if row == best else max(step, _RIVAL_STEP))
     near &= goal.violation(history.y[rows]) == 0
     return int((near & (np.abs(values[rows] - values[row]) <= small)).sum()) > 1
 
