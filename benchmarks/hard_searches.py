@@ -49,7 +49,7 @@ def tolerance(seed: int) -> dict[str, float]:
 
 
 def troubled(fails: str, seed: int) -> dict[str, float]:
-    """Garland's Branin, with a penalty or failures in a third of the box, or one in ten anywhere."""
+    """Garland's Branin, with a penalty or failures in a corner, or one in ten anywhere."""
     case, rng = mf.problems.garland_branin, np.random.default_rng(seed)
 
     def simulate(x: np.ndarray) -> float:
