@@ -100,28 +100,13 @@ def minimize(
         >>> result.fun < 0.01
         True
     """
-    functions = [functions] if callable(functions) else functions
-    if not (isinstance(functions, Sequence) and functions and all(map(callable, functions))):
-        raise InputError("Pass a function, or a list of them from cheap to costly.")
-    fidelities: Any = [str(level) for level in range(len(functions))]
-    if costs is not None or len(functions) == 1:
-        prices = np.atleast_1d(1.0 if costs is None else costs).tolist()
-        if len(prices) != len(functions):
-            raise InputError(f"costs needs one number for each of the {len(functions)} functions.")
-        fidelities = dict(zip(fidelities, prices, strict=True))
-    known: Any = input_constraints or []
-    known = known if isinstance(known, list | tuple) else [known]
     count = whole("objectives", objectives)
-    problem = Problem(
-        inputs=numbered(bounds),
-        objectives=dict.fromkeys(["f"] if count == 1 else [f"f{i}" for i in range(count)], "min"),
-        constraints={f"g{i}": "<= 0" for i in range(whole("constraints", constraints, 0))},
-        fidelities=fidelities,
-        input_constraints=[partial(on_array, each) if callable(each) else each for each in known],
-        candidates=candidates.to_numpy() if hasattr(candidates, "columns") else candidates,
+    aims = dict.fromkeys(["f"] if count == 1 else [f"f{i}" for i in range(count)], "min")
+    limits = {f"g{i}": "<= 0" for i in range(whole("constraints", constraints, 0))}
+    problem, simulators = of_arrays(
+        functions, bounds, costs, candidates, input_constraints, aims, limits
     )
     study = Study(problem, **settings)
-    simulators = [partial(on_array, function) for function in functions]
     study.run(
         simulators,
         budget,
@@ -135,7 +120,39 @@ def minimize(
     chooses = not {"model", "strategy", "method"} & {
         k for k, v in settings.items() if v is not None
     }
-    return _result(study, chooses and len(functions) > 1)
+    return _result(study, chooses and len(simulators) > 1)
+
+
+def of_arrays(
+    functions: Any,
+    bounds: Any,
+    costs: Any,
+    candidates: Any,
+    input_constraints: Any,
+    objectives: dict[str, str],
+    constraints: dict[str, str] | None = None,
+) -> tuple[Problem, list[Any]]:
+    """The problem and the simulators of functions that take arrays."""
+    functions = [functions] if callable(functions) else functions
+    if not (isinstance(functions, Sequence) and functions and all(map(callable, functions))):
+        raise InputError("Pass a function, or a list of them from cheap to costly.")
+    fidelities: Any = [str(level) for level in range(len(functions))]
+    if costs is not None or len(functions) == 1:
+        prices = np.atleast_1d(1.0 if costs is None else costs).tolist()
+        if len(prices) != len(functions):
+            raise InputError(f"costs needs one number for each of the {len(functions)} functions.")
+        fidelities = dict(zip(fidelities, prices, strict=True))
+    known: Any = input_constraints or []
+    known = known if isinstance(known, list | tuple) else [known]
+    problem = Problem(
+        inputs=numbered(bounds),
+        objectives=objectives,
+        constraints=constraints,
+        fidelities=fidelities,
+        input_constraints=[partial(on_array, each) if callable(each) else each for each in known],
+        candidates=candidates.to_numpy() if hasattr(candidates, "columns") else candidates,
+    )
+    return problem, [partial(on_array, function) for function in functions]
 
 
 def _result(study: Study, may_drop: bool) -> Result:
