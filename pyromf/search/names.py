@@ -24,6 +24,9 @@ T = TypeVar("T")
 
 # A cheap run also shows where to look next, which the variance at its own point does not count.
 _DISCOUNT = 0.4
+# With more inputs, most seldom matter. A trend or a region over all of them then does worse than a
+# plain GP, whose posterior finds the few that do.
+_MOST_INPUTS = 20
 
 CRITERIA: dict[str, Criterion] = {
     "ei": criteria.log_ei,
@@ -74,6 +77,7 @@ def strategy_for(
     rule: str | Rule | None,
     method: Any = None,
     named: bool = True,
+    inputs: int = 1,
 ) -> Optimum:
     """The strategy of a study that was given none. `named` says whether the user gave the model."""
     criterion = criterion_for(acquisition, goal, model)
@@ -83,11 +87,11 @@ def strategy_for(
     unitless = not callable(acquisition) or inner in (*CRITERIA.values(), *_LOG_GAINS)
     usual = not callable(rule) or rule in RULES.values()
     surrogate: Surrogate = QuickSurrogate(unitless)
-    if named or method is not None or not usual:
-        choosing = unitless and usual and not named and not model.capabilities.multi_fidelity
+    if not (usual := usual and not named and inputs <= _MOST_INPUTS) or method is not None:
+        choosing = unitless and usual and not model.capabilities.multi_fidelity
         observe = partial(_observation, QuickSurrogate()) if choosing else None
         surrogate = ModelSurrogate(model, method=method, observe=observe)
-    return Optimum(surrogate, criterion, chosen)
+    return Optimum(surrogate, criterion, chosen, regions=inputs <= _MOST_INPUTS)
 
 
 def _observation(quick: QuickSurrogate, history: History) -> Observation:

@@ -32,11 +32,15 @@ _HORIZON, _NARROWEST = 25, 0.3
 
 @dataclass(frozen=True)
 class Optimum:
-    """A `Strategy` for the best feasible point, or for the Pareto front."""
+    """A `Strategy` for the best feasible point, or for the Pareto front.
+
+    Without `regions`, every step looks over the whole domain.
+    """
 
     surrogate: Surrogate
     criterion: Criterion
     rule: Rule
+    regions: bool = True
 
     def propose(
         self, history: History, levels: Sequence[int], rng: np.random.Generator
@@ -56,7 +60,11 @@ class Optimum:
             criterion = partial(criteria.narrowed_ei, max(_NARROWEST, (left / _HORIZON) ** 0.5))
         searching = partial(search_from, self.surrogate, criterion, levels=levels, rng=rng)
         # Luck would pick a region's centre and shrink it; and a pool is screened whole anyway.
-        step = _GLOBAL if noisy or history.domain.pool is not None else _step(history)
+        step = (
+            _step(history)
+            if self.regions and not noisy and history.domain.pool is None
+            else _GLOBAL
+        )
         found = None
         if step == _LOCAL:
             centre = rng.choice(region.leaders(history))

@@ -13,6 +13,7 @@ from pyromf.search.history import History
 from pyromf.search.pareto import undominated
 
 _LEAST_RADIUS = 1e-4  # of the range; as are all the distances here
+_REOPENED = 0.25  # the radius until enough runs have followed a revision
 # A basin is spent once a step this short changes the objective by less than a share of its spread.
 _SHORT_STEP, _SMALL_GAIN = 0.005, 1e-3
 # A cheap source can scout the next basin, so with one a basin is left sooner: at this step, and
@@ -58,7 +59,11 @@ def around(history: History, row: int, most: float = 1.0) -> History:
     """The history, with its domain cut to the trust region of one run."""
     domain = history.domain
     unit, ended = domain.to_unit(history.x), history.state != "pending"
-    near = np.sort(distances(history, row)[ended & (history.level == history.target)])
+    near = np.sort(
+        distances(history, row)[ended & history.current & (history.level == history.target)]
+    )
+    if not history.current.all():  # after a revision, a region starts wide again
+        near = np.append(near, max(_REOPENED, near.max(initial=0.0)))
     radius = near[min(len(domain.space.variables) + 1, len(near) - 1)]
     radii = np.full(unit.shape[1], min(max(radius, _LEAST_RADIUS), most))
     for column in np.flatnonzero(~domain.space.continuous):  # the next value stays within reach
@@ -79,7 +84,7 @@ def is_spent(history: History, row: int, best: int) -> bool:
     small = max(share * spread, (history.tolerance or 0) / 4)
     small += _RIVAL_GAIN * (values[row] - values[best])
     near = distances(history, row)[rows] < (step if row == best else max(step, _RIVAL_STEP))
-    near &= goal.violation(history.y[rows]) == 0
+    near &= (goal.violation(history.y[rows]) == 0) & history.current[rows]
     return int((near & (np.abs(values[rows] - values[row]) <= small)).sum()) > 1
 
 
@@ -89,7 +94,7 @@ def is_polished(history: History, row: int) -> bool:
     near = history.eligible & (
         distances(history, row) < (_ON_A_LIMIT if limited else _LEAST_RADIUS)
     )
-    return int(near.sum()) > _POLISHED
+    return int((near & history.current).sum()) > _POLISHED
 
 
 def rival(

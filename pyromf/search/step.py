@@ -9,6 +9,7 @@ from pyromf.posterior.posterior import Posterior
 from pyromf.search import failures
 from pyromf.search.decision import Search, Visited
 from pyromf.search.history import History
+from pyromf.search.pareto import undominated
 from pyromf.search.predictive import Criterion
 from pyromf.search.strategy import EXHAUSTED, Proposal, Stop
 from pyromf.search.surrogate import Surrogate
@@ -44,6 +45,17 @@ def search_from(
         [history.target] if _overdue(history) else [k for k in levels if len(visited.worked[k])]
     )
     goal = history.goal.through(fitted.limits)
+    if history.domain.fixed and not len(front) and goal.objectives:
+        # No feasible run has the held inputs, so the best that is expected with them stands in.
+        with torch.no_grad():
+            x = history.domain.candidates(visited.worked[-1][:0], rng)
+            y = (
+                fitted.mixture(x, [history.target]).mean
+                if len(x)
+                else front.new_zeros(0, len(history.outputs))
+            )
+        front = goal.standard(y)[goal.violation(y) == 0, : goal.objectives]
+        front = front[undominated(front)]
     return Search(Posterior(fitted), goal, criterion, history.costs, usable, front, visited, rng)
 
 

@@ -122,7 +122,8 @@ class Plan:
             from pyromf.search.names import strategy_for
 
             options = given.acquisition, given.fidelity_rule, given.method
-            return strategy_for(self.goal, self.model, *options, named=given.model is not None)
+            named, inputs = given.model is not None, len(self.problem.inputs)
+            return strategy_for(self.goal, self.model, *options, named=named, inputs=inputs)
         if not isinstance(given.strategy, Strategy) or given.acquisition or given.fidelity_rule:
             raise InputError(
                 "A strategy has a method propose(history, levels, rng), and takes the place of "

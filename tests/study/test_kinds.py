@@ -150,3 +150,9 @@ def test_a_band_holds_from_both_sides():
         study.run(lambda x, sign=sign: [sign * x["x"], x["x"]], 8, progress=False)
         assert 0.4 <= study.best().outputs["lift"] <= 0.6
         assert study.best().outputs["lift"] == pytest.approx(edge, abs=0.02)
+
+
+def test_with_an_input_held_at_a_new_value_the_others_are_optimised():
+    study = mf.Study(mf.Problem(dict.fromkeys("xt", (0.0, 1.0)), {"y": "min"}), seed=0)
+    study.run(lambda x: (x["x"] - 0.6 * x["t"] - 0.2) ** 2 + x["t"], 12, progress=False)
+    assert study.ask(fixed={"t": 0.9}).x["x"] == pytest.approx(0.74, abs=0.05)
