@@ -1,12 +1,13 @@
 """Open a saved fit."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import Any
 
 import pyromf
-from pyromf.core.errors import InputError, MissingCode, unknown
+from pyromf.core.errors import InputError, MissingCode, reading, unknown
 from pyromf.models import BUILT_IN
 from pyromf.models.base import Model
 from pyromf.models.curves.model import Curves, restore
@@ -39,7 +40,9 @@ def load(path: str | PathLike[str], model: Model | Curves | None = None) -> Any:
     """
     name, fitted, attached = store.read(path, built_in)
     posterior = partial(_posterior, path, name, fitted)
-    return restore(path, attached, posterior, model) if attached else posterior(model)
+    # With no model given, none of the user's code runs, so any error is the file's.
+    with reading(path, "Save the fit again.") if model is None else nullcontext():
+        return restore(path, attached, posterior, model) if attached else posterior(model)
 
 
 def _posterior(path: str | PathLike[str], name: str, fitted: Fitted, model: Any) -> Posterior:

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.distributions import Transform, transforms
 
 from pyromf.core.data import Data
-from pyromf.core.errors import InputError, MissingCode
+from pyromf.core.errors import InputError, MissingCode, reading
 from pyromf.core.files import write_atomically
 from pyromf.core.space import Space
 from pyromf.gp import kernels
@@ -195,7 +195,7 @@ def read(
     path: str | os.PathLike[str], models: Callable[[str], type]
 ) -> tuple[str, Fitted, Attachment | None]:
     """The name of the model's class, the fit and any attachment. The model may be `MissingCode`."""
-    try:
+    with reading(path, "Save the fit again."):
         header, tensors = _open(path)
         draws = {name: tensors[f"draws/{name}"] for name in header["sites"]}
         stats = {k.removeprefix("stats/"): v for k, v in tensors.items() if k.startswith("stats/")}
@@ -220,10 +220,6 @@ def read(
         fitted = Fitted(model, data, inference, settings, header["seconds"], observation, runs)
         more = {k.removeprefix("attached/"): v for k, v in tensors.items() if k[:9] == "attached/"}
         return header["class"], fitted, Attachment(header["attached"], more) if more else None
-    except InputError:
-        raise
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{path} is damaged ({error}). Save the fit again.") from None
 
 
 def _data(header: dict[str, Any], tensors: dict[str, Tensor]) -> Data:

@@ -102,11 +102,12 @@ class _Pooled(_Linear):
         rho = next(each.prior.loc for each in parameters if each.name == "rho")
         size = data.scale[0] * torch.cat([rho.new_ones(1), rho.cumprod(0)])
         upper, tied = torch.arange(count) > 0, self._tied(data).double()
+        median = 0.5 * math.sqrt(width) * data.span
 
         def lengthscale() -> Tensor:
             own = torch.nn.functional.pad(_standard("_length_own", count - 1, width), (0, 0, 1, 0))
             shared = _standard("_length_fidelity", count, 1) + _standard("_length_input", width)
-            return 0.5 * math.sqrt(width) * data.span * (shared + _OWN_LENGTH * own).exp()
+            return median * (shared + _OWN_LENGTH * own).exp()
 
         def noise() -> Tensor:
             shared, own = _standard("_noise_shared", 1), _standard("_noise_own", count)
