@@ -79,7 +79,9 @@ class Emulator:
             own = self._own.mixture(rows, [self._level])
             mean, std = own.mean[:, self.output], own.std[:, self.output]
             variance, stretch = std.square(), (std / variance.sqrt()).view(shape)
-        return Slice(mean.view(shape), variance.view(shape), points, gaps.view(*shape, -1), stretch)
+        return Slice(
+            mean.view(shape), variance.view(shape), points, gaps.unflatten(0, shape), stretch
+        )
 
     def covariance(self, a: Slice, b: Slice) -> Tensor:
         """(count, n, m), between two sets of points at the same parameters."""
@@ -94,7 +96,7 @@ class Emulator:
         blocks = [
             joint.prior_covariance(
                 self._exact, a.points, b.points, slice(k * n, k * n + n), slice(k * m, k * m + m)
-            ).reshape(-1, n, m)
+            ).expand(self._exact.count, n, m)
             for k in range(1 if self._shifts else count)
         ]
         return torch.stack(blocks).mean(1)
