@@ -42,6 +42,7 @@ from .plots.comparison import compare as compare
 from .posterior.posterior import Posterior as Posterior
 from .runners.command import Command as Command
 from .runners.queue import Queue as Queue
+from .study.learn import learn as learn
 from .study.minimize import minimize as minimize
 from .study.parts import Fidelity as Fidelity
 from .study.problem import Problem as Problem
