@@ -16,6 +16,7 @@ from pyromf.study.trial import Trial, total
 _MOST_RUNS = 20  # past this, the model's own choices teach more than a plan does
 _SHARE, _FEWEST = 0.3, 3  # a short search gives its plan this share of the budget, or these runs
 _TARGET_RUNS = 4  # with fewer, a cheap source that misleads can pass for an exact one
+_POOL_RUNS = 2  # in a pool, where the search goes on screening with the cheap source anyway
 _CHEAP_PER_INPUT = 10  # the usual rule for a design that fits a GP (Loeppky and others, 2009)
 _AFTER_REVISION = 2  # runs inside the problem, and of each output, that a model needs to start from
 _OFFERED = 3  # admitted points for each planned run; from more, maximin would pick only corners
@@ -54,7 +55,9 @@ def default_sizes(problem: Problem, budget: float | None) -> list[int]:
     then take two thirds of the budget, since its cheap runs are most of what a search learns from.
     """
     runs, (*cheap, costly) = _TARGET_RUNS, problem.fidelities.values()
-    if not cheap:
+    if cheap and problem.candidates is not None:
+        runs = _POOL_RUNS
+    elif not cheap:
         affordable = _MOST_RUNS if budget is None else max(_FEWEST, int(_SHARE * budget / costly))
         runs = min(2 * len(problem.inputs) + 2, _MOST_RUNS, affordable)
     sizes = _with_cheap(problem, runs)
