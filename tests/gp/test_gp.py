@@ -127,7 +127,7 @@ def test_a_physical_law_gets_its_parameter(kind):
 def test_forrester_gives_rho_near_two():
     xs = [np.linspace(0, 1, 11)[:, None], np.array([[0.0], [0.4], [0.6], [1.0]])]
     ys = [f(x) for f, x in zip(mf.problems.forrester.functions, xs, strict=True)]
-    assert np.median(mf.AR1().fit(xs, ys, seed=0).draws["rho"]) == pytest.approx(2, abs=0.25)
+    assert mf.AR1().fit(xs, ys, method="map", seed=0).draws["rho"] == pytest.approx(2, abs=0.25)
 
 
 def test_reinterpolation_removes_the_std_at_the_runs_and_keeps_the_mean():
