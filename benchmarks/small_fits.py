@@ -1,5 +1,9 @@
 """Over many small fits: SVI's band beside HMC's, and whether a narrow one is flagged."""
 
+import argparse
+import sys
+import warnings
+
 import numpy as np
 import torch
 
