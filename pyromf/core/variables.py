@@ -59,6 +59,8 @@ class Real:
         step, width = self.step, self.high - self.low
         if not (step is None or (is_number(step) and 0 < step <= width * (1 + _ON_STEP))):
             raise InputError(f"The step is {step!r}. Give a number above 0 and up to {width:g}.")
+        if step and not math.isfinite(width / step):
+            raise InputError(f"The step of {step!r} is too fine for the range. Leave it out.")
 
     @property
     def spacing(self) -> float:

@@ -54,7 +54,9 @@ class Books:
         return next((c for c in reversed(self.storage.changes()) if c.kind == "revise"), None)
 
     def _restored(self, record: records.Record, own: Problem | None) -> Problem:
-        problem, self.lacking = records.restore(record, self.storage.setting("refused") or (), own)
+        with self.storage.reading():
+            refused = self.storage.setting("refused") or ()
+            problem, self.lacking = records.restore(record, refused, own)
         return problem
 
     def _follow(self, problem: Problem) -> None:

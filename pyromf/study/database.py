@@ -8,9 +8,9 @@ import os
 import sqlite3
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
-from pyromf.core.errors import InputError
+from pyromf.core.errors import InputError, reading
 
 VERSION = 2
 PATIENCE = 120.0
@@ -56,6 +56,10 @@ class Database:
             self.path or ":memory:", timeout=PATIENCE, isolation_level=None, check_same_thread=False
         )
 
+    def reading(self) -> AbstractContextManager[None]:
+        """Within it, stored values of the wrong form are reported as damage."""
+        return reading(self.path, "Restore it from a copy.")
+
     def _forget(self) -> None:
         """Drop what was read in a transaction that has been taken back."""
 
@@ -75,7 +79,7 @@ class Database:
                 yield db
                 db.execute("COMMIT")
                 written = db.total_changes
-            except sqlite3.DatabaseError as error:
+            except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
                 raise self._explain(error) from error
             finally:
                 self._open = None
@@ -106,9 +110,10 @@ class Database:
             db.execute(f"PRAGMA user_version = {VERSION}")
             self.version = VERSION
 
-    def _explain(self, error: sqlite3.DatabaseError) -> Exception:
+    def _explain(self, error: Exception) -> Exception:
         kind = getattr(error, "sqlite_errorname", "")
-        if kind.startswith(("SQLITE_NOTADB", "SQLITE_CORRUPT")):
+        # Our statements are sound, so one that is refused has met other tables, or broken text.
+        if kind in ("", "SQLITE_ERROR") or kind.startswith(("SQLITE_NOTADB", "SQLITE_CORRUPT")):
             return InputError(
                 f"{self.path} is not a pyromf study, or is damaged. Use another file."
             )

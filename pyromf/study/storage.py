@@ -8,6 +8,7 @@ A pending trial has an owner, who may be found dead; or none, if it is being run
 """
 
 import json
+import math
 import os
 import sqlite3
 import threading
@@ -43,7 +44,8 @@ class Storage(Database):
             with self.together(write) as db:
                 statement = "SELECT value FROM settings WHERE name = ?"
                 if row := self.version and db.execute(statement, (name,)).fetchone():
-                    return json.loads(row[0])
+                    with self.reading():
+                        return json.loads(row[0])
                 if write:
                     self.set(name, first)
             if first is None:
@@ -56,11 +58,14 @@ class Storage(Database):
 
     def changes(self) -> list[Change]:
         """The record, oldest first."""
-        with self.together(write=False) as db:
+        with self.together(write=False) as db, self.reading():
             statement = "SELECT * FROM changes WHERE number > ? ORDER BY number"
             rows = db.execute(statement, (len(self._changes),)) if self.version > 1 else ()
             for *head, old, new, reason in rows:
-                self._changes.append(Change(*head, json.loads(old), json.loads(new), reason))  # type: ignore[call-arg]
+                change = Change(*head, json.loads(old), json.loads(new), reason)  # type: ignore[call-arg]
+                if not (str(change) and (change.trial is None or self.trial(change.trial))):
+                    raise ValueError(f"change {change.number} is of no trial")
+                self._changes.append(change)
             return list(self._changes)
 
     def log(
@@ -75,7 +80,7 @@ class Storage(Database):
 
     def trials(self) -> list[Trial]:
         """Every trial."""
-        with self.together(write=False) as db:
+        with self.together(write=False) as db, self.reading():
             changed = [change.trial for change in self.changes()[self._applied :]]
             known = [] if None in changed else list(self._known)
             pending = [trial.id for trial in known if trial.state == "pending"]
@@ -84,6 +89,8 @@ class Storage(Database):
                 OR (id IN (SELECT value FROM json_each(?)) AND state != 'pending') ORDER BY id"""
             news = len(known), json.dumps(changed), json.dumps(pending)
             for row in db.execute(statement, news).fetchall() if self.version else ():
+                if not 0 <= row[0] <= len(known):
+                    raise ValueError(f"trial {len(known)} is missing")
                 known[row[0] : row[0] + 1] = [_trial(row)]
             self._known, self._applied = known, len(self._changes)
             return list(known)
@@ -204,4 +211,13 @@ def _row(trial: Trial) -> tuple[Any, ...]:
 
 def _trial(row: Any) -> Trial:
     number, x, fidelity, cost, state, outputs, reason, seconds = row
-    return Trial(number, json.loads(x), fidelity, cost, state, json.loads(outputs), reason, seconds)
+    x, outputs = json.loads(x), json.loads(outputs)
+    numbers = [cost, seconds or 0.0, *outputs.values()]
+    if not (
+        all(isinstance(each, int | float) and math.isfinite(each) for each in numbers)
+        and all(isinstance(each, str | int | float) for each in x.values())
+        and all(isinstance(each, str) for each in (fidelity, reason or ""))
+        and state in ("pending", "complete", "failed", "discarded")
+    ):
+        raise ValueError(f"trial {number} has a value of the wrong kind")
+    return Trial(number, x, fidelity, cost, state, outputs, reason, seconds)
