@@ -6,7 +6,7 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 
-.PHONY: demo test lint slurm package bench examples
+.PHONY: demo test lint slurm fuzz floors package bench examples
 
 demo: .venv/wing
 	$(BIN)/python -m pyromf.demo
@@ -22,6 +22,14 @@ lint: .venv/dev
 # Starts a Slurm on loopback, tests the queue runner on it, and stops it. See docs/queues.md.
 slurm: .venv/dev
 	$(BIN)/python -m pytest --quiet tests/slurm
+
+# Fuzzes each of our parsers for ten minutes. For less: make fuzz ONLY="tables --seconds 60"
+fuzz: .venv/fuzz
+	$(BIN)/python tests/fuzz/run.py $(ONLY)
+
+# Installs the oldest allowed version of every dependency into build/floors, and tests it.
+floors:
+	PYTHON=$(PYTHON) .ci/floors
 
 # Install the last commit from a wheel and from its git URL, and use each. It takes minutes.
 package:
@@ -40,7 +48,8 @@ $(BIN)/python:
 
 EXTRAS_wing := wing
 EXTRAS_dev := dev,wing,launcher,dask,queue
+EXTRAS_fuzz := fuzz
 EXTRAS_bench := bench,wing
-.venv/wing .venv/dev .venv/bench: pyproject.toml constraints.txt | $(BIN)/python
+.venv/wing .venv/dev .venv/fuzz .venv/bench: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) ".[$(EXTRAS_$(@F))]"
 	touch $@
