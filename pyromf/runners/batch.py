@@ -140,11 +140,11 @@ class Batch(Runner):
                 by_scheduler[job.scheduler].append(job)
         try:
             for scheduler, jobs in by_scheduler.items():
+                if due or scheduler.name == "local":
+                    self._poll(scheduler, [job for job in jobs if job.number])
                 for job in jobs:
                     if job.number is None and not self._closed:
                         self._submit(job)
-                if due or scheduler.name == "local":
-                    self._poll(scheduler, [j for j in jobs if j.number and not j.future.done()])
             self._silent &= not due
         except NoAnswer as error:
             if not (self._silent or self._closed):
@@ -222,6 +222,9 @@ class Batch(Runner):
 
     def farewell(self) -> str | None:
         """Which jobs go on, and how to cancel them."""
+        for job in self._live():  # until a local job has claimed its folder, its id is a launcher's
+            known = None if job.scheduler.name == "local" else job.number
+            job.number = (job.folder.claim() or {}).get("id", known)
         if not (jobs := [job for job in self._live() if job.number]):
             return None
         numbers = defaultdict(list)

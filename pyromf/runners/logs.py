@@ -14,10 +14,12 @@ _RECENT = 2**16  # bytes at the end of a log in which its error is looked for
 _QUOTED = 300  # characters of one message that go into a reason
 _ERROR = re.compile(
     r"\b(?:ERROR|FATAL)\b|^\W*(?:Error|Fatal)\b|(?:[Ee]rror|Exception)\s*:(?!\s*[-+.\d]+(?:[eE]\S+)?$)"
-    r"|Segmentation fault|forrtl: severe|MPI_ABORT"
+    r"|Program received signal|Segmentation fault|forrtl: severe|MPI_ABORT"
 )
-# A column of residuals, or a count of none.
-_NO_ERROR = re.compile(r"\b(?:0|no) +(?:fatal +)?error|error\w*\s*[=:]?\s*[-+.\d]+(?:e\S+)?$", re.I)
+# gfortran's heading, a count of none, or a residual.
+_NO_ERROR = re.compile(
+    r"^Backtrace for|\b(?:0|no) +(?:fatal +)?error|error\w*\s*[=:]?\s*[-+.\d]+(?:e\S+)?$", re.I
+)
 
 
 def tail(path: Path, size: int = limits.TABLE_BYTES) -> str:

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -27,6 +28,17 @@ else
     read parent first child <pids
     ps -o stat= -p $first,$child | grep -c '^[RSD]' || true
 fi
+"""
+SEARCH = """
+import sys
+from concurrent.futures import ThreadPoolExecutor
+import pyromf as mf
+
+_, script, folder, where = sys.argv
+executor = {"threads": ThreadPoolExecutor(1), "queue": mf.Queue("local")}.get(where)
+executor = executor or __import__("distributed").Client(where)
+study = mf.Study(mf.Problem({"x": (0.0, 1.0)}, {"y": "min"}), "s.db", initial=1, seed=0)
+study.run(mf.Command(["sh", "-c", script, folder], ["y"]), 1, executor=executor, progress=False)
 """
 
 
@@ -167,6 +179,24 @@ def test_nor_does_one_that_a_function_started(on, tmp_path):
     (trial,) = planless(1).run(simulator, 1, progress=False, **on).trials
     assert "process died" in trial.reason
     eventually(lambda: all(map(is_gone, pids(tmp_path))))
+
+
+@pytest.mark.parametrize("where", ["threads", "dask", "queue"])
+def test_a_killed_search_leaves_one_copy_at_most(where, solver, tmp_path, request):
+    if where == "queue":
+        pytest.importorskip("psij")
+    address = where == "dask" and request.getfixturevalue("client").scheduler.address
+    search = [sys.executable, "-c", SEARCH, SOLVER, str(tmp_path), address or where]
+    with subprocess.Popen(search, cwd=tmp_path) as first:
+        started = pids(tmp_path)[1:]
+        first.kill()
+    if where == "queue":  # its job goes on, and ends while no search is there
+        assert not any(map(is_gone, started))
+        (tmp_path / "go").touch()
+    eventually(lambda: all(map(is_gone, started)))
+    subprocess.run(search, cwd=tmp_path, check=True, timeout=60)
+    assert mf.Study.open(tmp_path / "s.db").trials[0].outputs == {"y": 0}
+    assert len(list(tmp_path.glob("trials/0*"))) == (1 if where == "queue" else 2)
 
 
 @over("queue")

@@ -250,3 +250,13 @@ def test_an_inactive_input_has_a_valid_value_in_a_deck_but_none_in_an_output():
     trials = study.run(printing("{{ribs}}"), 3, progress=False).trials
     assert {trial.x["wing"] for trial in trials} == {"plain", "ribbed"}
     assert [trial.outputs["y"] for trial in trials] == [trial.x.get("ribs", 2) for trial in trials]
+
+
+def test_a_fortran_crash_gives_its_signal_and_not_its_backtrace():
+    log = (
+        "\nProgram received signal SIGFPE: Bad sum.\n\nBacktrace for this error:\n#0 0x7f in ???\n"
+    )
+    assert (
+        ": Program received signal SIGFPE: Bad sum. See"
+        in try_out(printing(log, status=1), {}).reason
+    )

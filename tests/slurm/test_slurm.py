@@ -16,6 +16,7 @@ import pytest
 from running import eventually, is_gone, planless
 
 import pyromf as mf
+from pyromf.cli import main
 from pyromf.runners.batch import try_on
 
 DESIGN = 44  # the cost of the driver's initial design: four cheap runs and four costly ones
@@ -25,6 +26,20 @@ said=$({real} "$@") || exit
 grep -o 'job-name=.*' "$1" >>submitted
 if rm trap 2>/dev/null; then kill -9 $PPID; fi
 echo "$said"
+"""
+STUDY = """
+inputs = { x = [0, 1] }
+objectives = { cores = "min" }
+search = { budget = 23, initial = [3, 2], workers = 3 }
+
+[fidelities.coarse]
+cost = 1
+command = ["sh", "-c", "echo ${SLURM_CPUS_PER_TASK:-0}"]
+
+[fidelities.fine]
+cost = 10
+command = ["sh", "-c", "echo ${SLURM_CPUS_PER_TASK:-0}"]
+queue = { scheduler = "slurm", cores = 2, time = "0:05:00" }
 """
 
 
@@ -145,6 +160,14 @@ def test_a_queue_that_does_not_answer_is_asked_again(drive, slurm):
     Path("hold").unlink()
     assert driver.wait(120) == 0
     check_whole()
+
+
+def test_a_study_file_is_checked_and_run_through_the_queue(slurm):
+    Path("study.toml").write_text(STUDY)
+    assert main(["check", "study.toml"]) == main(["run", "study.toml"]) == 0
+    trials = mf.Study.open("study.db").trials
+    queued = [(trial.fidelity, trial.outputs["cores"]) for trial in trials]
+    assert queued == [("coarse", 0)] * 3 + [("fine", 2)] * 2
 
 
 def reason(simulator, **settings):
