@@ -13,6 +13,8 @@ from torch import Tensor
 
 from pyromf.core.data import Data
 from pyromf.core.handlers import Values
+from pyromf.gp import subsets
+from pyromf.gp.layer import Layer
 from pyromf.gp.priors import Parameter, log_normal
 from pyromf.gp.process import Process
 from pyromf.gp.trends import Trend, with_trend
@@ -21,6 +23,7 @@ from pyromf.models.base import Model
 from pyromf.models.dgp.model import DGP
 from pyromf.models.gp import GP
 from pyromf.models.mfdgp.model import MFDGP
+from pyromf.models.nargp import NARGP
 from pyromf.models.shallow.model import Shallow, noise_parameter, trend_parameter
 
 
@@ -148,6 +151,14 @@ class _Quadratic(AR1):
         return [("", "constant"), *[("", "quadratic")] * (len(data.xs) - 1)]
 
 
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Sampled(NARGP):
+    """`NARGP` that, like `AR1`, infers its parameters from a few hundred runs of many."""
+
+    def _observed(self, data: Data, theta: Values) -> dict[str, Layer]:
+        return super()._observed(subsets.fitted(data), theta)
+
+
 class _Candidate(NamedTuple):
     model: Model
     prior: float  # its weight before the runs are scored, up to a factor
@@ -179,6 +190,7 @@ _SEVERAL_FIDELITIES = {
         after=["GP", "AR1", "MFDGP"],
         most_inputs=10,
     ),
+    "NARGP": _Candidate(_Sampled(), 3, "a nonlinear link", range(501, 1001)),
 }
 
 
