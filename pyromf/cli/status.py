@@ -37,7 +37,7 @@ def describe(study: Study, budget: float | None, units: Mapping[str, str]) -> No
     say(repr(study))
     if budget is not None:
         say(f"Budget: {study.cost:g} of {budget:g} spent{' (seconds)' * problem.timed}")
-    front = study.pareto() if problem.objectives else []
+    front = answer.front(study)
     label = "Best" if len(problem.objectives) == 1 else "Front"
     for trial in front[: 1 if label == "Best" else _LISTED]:
         x = {s.name: s.value for s in answer.settings(problem, trial) if s.value is not None}
@@ -71,7 +71,7 @@ def _pending(study: Study, trial: Trial) -> str:
 
 def _summary(study: Study, budget: float | None, units: Mapping[str, str]) -> dict[str, Any]:
     problem, trials = study.problem, study.trials
-    front = study.pareto() if problem.objectives else []
+    front = answer.front(study)
     runs, states = Counter(t.fidelity for t in trials), Counter(t.state for t in trials)
     best = front[0] if front and len(problem.objectives) == 1 else None
     estimate = best and study.estimate(best)

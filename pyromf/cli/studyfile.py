@@ -154,7 +154,7 @@ class StudyFile(_Section):
     version: Literal[1] = 1
     title: str | None = None
     inputs: dict[str, _Input]
-    objectives: Annotated[dict[str, Literal["min", "max"]], Field(min_length=1)]
+    objectives: Annotated[dict[str, Literal["min", "max", "learn"]], Field(min_length=1)]
     constraints: dict[str, Any] = {}
     derived: dict[str, Formula] = {}
     units: dict[str, str] = {}

@@ -68,7 +68,8 @@ def predict(
     else:
         from pyromf.study import predictions
 
-        post = pyromf.load(source)
+        if not isinstance(post := pyromf.load(source), pyromf.Posterior):
+            raise InputError(f"{source} is a {type(post).__name__}. Use it in Python, by mf.load.")
         space = post.data.space or Space(dict.fromkeys(post.data.inputs, (0.0, 1.0)))
         table, given = _points(points, space, options)
         found, outputs = predictions.table(post, given, fidelity, None), list(post.data.outputs)

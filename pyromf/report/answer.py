@@ -11,6 +11,7 @@ import numpy as np
 from pyromf.core.variables import Ordered, Real
 from pyromf.study.parts import Limit
 from pyromf.study.problem import Problem
+from pyromf.study.study import Study
 from pyromf.study.trial import Trial
 
 _ON_BOUND = 0.005  # of a range: a search seldom lands on a bound to the last digit
@@ -40,6 +41,12 @@ class Setting(NamedTuple):
     ends: tuple[Any, Any] | None = None
     share: float | None = None
     bound: str | None = None
+
+
+def front(study: Study) -> list[Trial]:
+    """The runs that no other beats. A study that learns has none."""
+    problem = study.problem
+    return study.pareto() if problem.objectives and not problem.learns else []
 
 
 def margins(problem: Problem, design: Trial, runs: Sequence[Trial]) -> list[Margin]:
@@ -72,6 +79,11 @@ def settings(problem: Problem, design: Trial) -> list[Setting]:
         bound = "lower" if share <= slack else "upper" if share >= 1 - slack else None
         found.append(Setting(name, value, ends, share, bound))
     return found
+
+
+def most_central(problem: Problem, runs: Sequence[Trial]) -> Trial:
+    unit = problem.domain.to_unit(problem.space.encode([run.x for run in runs]))
+    return runs[int(np.linalg.norm(unit - 0.5, axis=1).argmin())]
 
 
 def nearest_to_feasible(problem: Problem, runs: Sequence[Trial]) -> Trial:

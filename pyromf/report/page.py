@@ -14,13 +14,14 @@ from pyromf.core.space import Point
 from pyromf.posterior.posterior import Posterior
 from pyromf.report import answer, checks, failures, slices, sources
 from pyromf.report.pictures import Picture, label, picture
+from pyromf.search import accuracy
 from pyromf.study import judging, results
 from pyromf.study.study import Study
 from pyromf.study.trial import Trial
 
 _DRAWS = 128  # enough to place a band, and each picture's cost grows with them
 _MANY, _SETTLED_DRAWS = 200, 32  # past so many runs each draw is slow, and the draws differ little
-_NO_MODEL: dict[str, Any] = {"slight": [], "findings": None, "checks": []}
+_NO_MODEL: dict[str, Any] = {"slight": [], "findings": None, "checks": [], "errors": {}}
 _FEWEST = 3  # target runs, below which a model has nothing to be checked against
 
 
@@ -29,9 +30,9 @@ def page(study: Study, title: str, start: Point | None = None) -> str:
     problem, trials, changes = study.problem, study.trials, study.changes
     runs = [t for t in trials if t.fidelity == problem.target and t.state == "complete"]
     whole = [t for t in runs if t.outputs.keys() >= set(problem.outputs)]
-    front = study.pareto() if problem.objectives else []
+    front = answer.front(study)
     design = _design(study, front, [t for t in whole if problem.contains(t.x)])
-    estimates = study.engine.estimated(trials) if problem.objectives else {}
+    estimates = study.engine.estimated(trials) if front else {}
     start_run = next((trial for trial in whole if problem.arguments(trial.x) == start), None)
     if estimates:  # noisy runs are shown at the model's estimates, by which they were ranked
         judged = judging.judged(trials, estimates)
@@ -73,8 +74,13 @@ def page(study: Study, title: str, start: Point | None = None) -> str:
 
 
 def _design(study: Study, front: list[Trial], runs: list[Trial]) -> Trial | None:
-    """The design to explain: the best, the middle of a front, or the nearest to feasible."""
+    """The design to explain: the best, the middle of a front, or the nearest to feasible.
+
+    A study that learns is shown through its most central run.
+    """
     problem = study.problem
+    if runs and problem.learns:
+        return answer.most_central(problem, runs)
     if front:
         return study.best() if len(problem.objectives) == 1 else front[len(front) // 2]
     return answer.nearest_to_feasible(problem, runs) if runs and problem.constraints else None
@@ -97,15 +103,24 @@ def _modelled(
             "problems": post.diagnostics.problems,
             "slices": pictures,
             "slight": slight,
-            "findings": study.findings() if problem.objectives else None,
+            "findings": study.findings() if design and not problem.learns else None,
+            "errors": _errors(study, post) if problem.learns else {},
             "checks": checks.checks(post),
         }
     except (FitError, InputError) as error:
         return None, _NO_MODEL | {"no_model": f"The model could not be fitted: {error}"}
 
 
+def _errors(study: Study, post: Posterior) -> dict[str, float]:
+    """The root mean square error that a surrogate expects of itself, over the whole space."""
+    errors = accuracy.estimated_error(post.fitted, accuracy.reference(study.engine.history()))
+    return dict(zip(study.problem.outputs, errors.tolist(), strict=True))
+
+
 def _progress(study: Study, post: Posterior | None) -> list[Picture]:
     names = [label(name, study.problem.units) for name in study.problem.objectives]
+    if study.problem.learns or not names:
+        return []
     if len(names) > 1:
 
         def front(ax: Any) -> None:
@@ -117,8 +132,6 @@ def _progress(study: Study, post: Posterior | None) -> list[Picture]:
             picture("The front, among the other runs.", front, (5.4, 3.8)),
             picture("The hypervolume that the front dominates.", volume, (5.4, 3.8)),
         ]
-    if not names:
-        return []
 
     def progress(ax: Any) -> None:
         plots.progress(study, ax=ax).set_ylabel(names[0])

@@ -161,3 +161,17 @@ def test_predict_on_a_study_is_the_studys_own_prediction(cli, sheet):
     assert [list(row) for row in found] == [["x", "m", "mean", "std", "lower", "upper", "name"]] * 2
     expected = mf.Study.open("study.db").predict([{"x": 0.3, "m": "a"}, {"x": 0.6, "m": "=b"}])
     np.testing.assert_allclose([row["upper"] for row in found], expected["y_upper"])
+
+
+def test_a_study_that_learns(cli):
+    problem = "[inputs]\nx = [0, 1]\n[objectives]\ny = 'learn'\n[search]\ninitial = 3\nseed = 0"
+    Path("study.toml").write_text(problem + "\n[model]\nname = 'GP'")
+    Path("old.csv").write_text(
+        "x,y\n" + "\n".join(f"{x},{np.sin(6 * x)}" for x in (0, 0.1, 0.2, 0.3))
+    )
+    cli("tell study.toml old.csv --past")
+    assert json.loads(cli("ask --json"))[0]["x"]["x"] > 0.6  # a search for the least would go to 0
+    assert "best" not in cli("status").lower()
+    cli("report")
+    assert "Learn y. " in Page().text
+    assert "It expects to be off by" in Page().text
