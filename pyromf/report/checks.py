@@ -32,7 +32,8 @@ class Check(NamedTuple):
         return bool(self.spread) and (self.overconfident or self.verdict == "poorly")
 
 
-def checks(post: Posterior) -> list[Check]:
+def checks(post: Posterior, independent: bool) -> list[Check]:
+    """Importance is drawn only if the inputs are `independent`, as its indices assume."""
     loo, found = post.loo(refit=post.data.ys[-1].numel() <= _MOST_REFITTED), []
     for k, name in enumerate(post.data.outputs):
         columns = np.array(
@@ -48,8 +49,9 @@ def checks(post: Posterior) -> list[Check]:
         draws = {
             "Each run, as the others predict it.": partial(plots.leave_one_out, loo, output=k),
             "A curve below the grey is overconfident.": partial(plots.calibration, loo, output=k),
-            "How much each input matters.": partial(plots.importance, post, output=k),
         }
+        if independent:
+            draws["How much each input matters."] = partial(plots.importance, post, output=k)
         pictures = [picture(caption, draw, (3.8, 3.1)) for caption, draw in draws.items() if spread]
         found.append(Check(name, verdict, error, spread, inside, len(errors), narrow, pictures))
     return found

@@ -105,7 +105,8 @@ def _modelled(
             "slight": slight,
             "findings": study.findings() if design and not problem.learns else None,
             "errors": _errors(study, post) if problem.learns else {},
-            "checks": checks.checks(post),
+            "checks": checks.checks(post, independent=not slices.tied(problem)),
+            "tied": bool(slices.tied(problem)),
         }
     except (FitError, InputError) as error:
         return None, _NO_MODEL | {"no_model": f"The model could not be fitted: {error}"}

@@ -51,6 +51,11 @@ def slices(
     return [picture(f"Along {s.name}", partial(draw, s), size, len(ranges)) for s in kept], slight
 
 
+def tied(problem: Problem) -> set[str]:
+    """The inputs of linear equalities, none of which can move unless others do."""
+    return {k for each in problem.domain.linear if each.relation == "==" for k in each.weights}
+
+
 def _slice(problem: Problem, post: Posterior, through: Point, name: str) -> _Slice:
     variable = problem.space.variables[name]
     if isinstance(variable, Real):
@@ -58,6 +63,9 @@ def _slice(problem: Problem, post: Posterior, through: Point, name: str) -> _Sli
     else:
         values = list(variable.values)
     points = [through | {name: value} for value in values]
+    if name in tied(problem) and problem.candidates is None:
+        pairs = zip(values, problem.space.encode(points), strict=True)
+        points = [problem.domain.fixing({name: value}).point(row) for value, row in pairs]
     prediction = post.predict((post.data.space or problem.space).encode(points))
     lower, upper = prediction.interval(0.95)
     curves = np.stack([lower, prediction.median, upper]).reshape(3, len(values), -1)

@@ -11,7 +11,7 @@ import pytest
 from by_hand import Page
 
 import pyromf as mf
-from pyromf.report import failures, sources
+from pyromf.report import failures, slices, sources
 from pyromf.report.page import page
 from pyromf.study.trial import Trial
 
@@ -117,6 +117,17 @@ def test_the_report_in_a_browser(report, tmp_path):
         assert len(each["images"]) == len(Page(report).sources) > 10
         assert min(each["images"]) > 0
         assert each["answer"] < 700
+
+
+def test_a_slice_through_a_mixture_stays_a_mixture():
+    inputs = dict.fromkeys("abc", (0.0, 1.0))
+    problem = mf.Problem(inputs, {"y": "min"}, input_constraints=["a + b + c == 1"])
+    study = mf.Study(problem, initial=12, seed=0)
+    for trial in study.ask(12):
+        study.tell(trial, trial.x["b"] + trial.x["c"])
+    found = slices._slice(problem, study.fit(method="map"), {"a": 0.5, "b": 0.25, "c": 0.25}, "a")
+    assert found.allowed.all()
+    np.testing.assert_allclose(found.curves[1, :, 0], 1 - np.array(found.values), atol=0.05)
 
 
 def test_an_unrelated_source_is_not_flattered():
