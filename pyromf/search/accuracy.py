@@ -34,6 +34,7 @@ _TARGET_GROWTH, _CHEAP_GROWTH = 1.2, 1.5
 _COLD_GROWTH = (
     1.6  # after which a fit starts afresh, since a warm start can be stuck in an old mode
 )
+_LIKELY = 0.5  # the chance of working below which a point is taken to lie in a region of failures
 _SPARE_RUNS = 3  # of the target, beyond one for each input, before an estimate may stop a study
 
 
@@ -51,7 +52,7 @@ class Accuracy:
             raise InputError(f"model is {model!r}. Pass a model such as pyromf.AR1().")
         self.model = Auto(verbose=False) if model is None else model
         self._surrogate = _Patient(model or AR1(), _COLD_GROWTH, method or SVI(draws=_DRAWS))
-        self._checked_at = -1  # the number of target runs when `model` last refused a stop
+        self._refused = 0, 0.0  # the target runs and tolerance at which `model` last refused a stop
         self._fit: tuple[Any, Posterior] | None = None
         self._error: np.ndarray | None = None
 
@@ -78,12 +79,12 @@ class Accuracy:
         """The quick estimate must be met, and then that of the model that the user will get."""
         runs, pool = int(history.rows("complete")[-1].sum()), history.domain.pool
         needed = len(history.domain.space.variables) + _SPARE_RUNS
-        if runs < min(needed, np.inf if pool is None else len(pool)) or runs == self._checked_at:
+        if runs < min(needed, np.inf if pool is None else len(pool)):
             return None
-        if quick > tolerance:
+        if quick > tolerance or self._refused == (runs, tolerance):
             return None
         if self.assess(history)[1].max() > tolerance:
-            self._checked_at = runs
+            self._refused = runs, tolerance
             return None
         return Stop(f"The estimated error is within the tolerance of {tolerance:g}.")
 
@@ -141,13 +142,20 @@ def _filling(domain: Domain) -> Tensor:
     return torch.as_tensor(domain.pool[rng.permutation(len(domain.pool))[:_SPACE]])
 
 
+def _chances(history: History, x: Tensor) -> Tensor:
+    """(fidelities, n): that a run works. Where the target fails, no cheap run is of use."""
+    chances = x.new_ones(history.target + 1, len(x))
+    for each in failures.learn(history):
+        chances[history.level[each.rows[0]]] = each.log_success(x).exp()
+    return chances.minimum(chances[-1])
+
+
 def reference(history: History) -> Tensor:
-    """Points that stand for the domain, less where runs are expected to fail."""
+    """Points that stand for the domain, less where the target is expected to fail."""
     x = _filling(history.domain)
     if not len(x):  # a domain so thin that no point was found: its runs must stand for it
         return torch.as_tensor(history.x[history.inside])
-    chances = [each.log_success(x).exp() for each in failures.learn(history)]
-    works = torch.stack([x.new_ones(len(x)), *chances]).prod(0) > 0.5
+    works = _chances(history, x)[-1] > _LIKELY
     return x[works] if works.any() else x
 
 
@@ -172,7 +180,8 @@ def _best(search: Search, history: History, space: Tensor, careful: bool) -> Pro
     """The candidate and fidelity that remove most for their cost, if any is left to run."""
     visited, x = search.visited, history.domain.candidates(space[:0], search.rng)
     masks = torch.stack([visited.new(x, level) for level in search.levels])
-    masks &= visited.safe(x) | (not careful)
+    chances = _chances(history, x)[list(search.levels)]
+    masks &= (chances > _LIKELY) | (not careful)
     rows = masks.any(0).nonzero()[:, 0]
     if history.domain.pool is not None:  # other candidates fill the space in the order they come
         rows = rows[search.rng.permutation(len(rows))]
@@ -180,6 +189,6 @@ def _best(search: Search, history: History, space: Tensor, careful: bool) -> Pro
         return None
     gains = removed(search.posterior.fitted, x[rows], search.levels, space, history.gives)
     costs = torch.tensor([history.costs[level] for level in search.levels])[:, None]
-    worth = gains.nan_to_num(0.0) / costs * visited.log_success(x[rows]).exp()
+    worth = gains.nan_to_num(0.0) / costs * chances[:, rows]
     index, row = divmod(int(worth.masked_fill(~masks[:, rows], -1).argmax()), len(rows))
     return Proposal(x[rows[row]].numpy(), search.levels[index])

@@ -143,13 +143,29 @@ def test_two_fidelities_and_two_outputs_settle_two_parameters():
     assert post.draws["a"].std() == pytest.approx(0.01, rel=0.3)
 
 
+def test_it_finds_both_values_of_a_parameter_whose_sign_is_hidden():
+    emulator = mf.GP().fit(runs_of(lambda t, k: t * (k - 2) ** 2, 20), method="map", seed=0)
+    options = {"discrepancy": False, "noise": 0.05, **QUICK}
+    draws = mf.calibrate(emulator, T, 0.36 * T, parameters=PRIOR, **options).draws["k"]
+    assert np.abs(draws - 2).mean() == pytest.approx(0.6, abs=0.01)
+    assert np.mean(draws > 2) == pytest.approx(0.5, abs=0.15)
+
+
+def test_the_fit_of_a_study_with_a_log_input_is_refused():
+    study = mf.Study(mf.Problem({"t": (0.0, 3.0), "k": mf.Log(1, 3)}, {"y": "min"}), seed=0)
+    for trial in study.ask(4):
+        study.tell(trial, code(**trial.x))
+    with pytest.raises(mf.InputError, match="sees k on a scale of its own"):
+        mf.calibrate(study.fit(method="map"), T, T, parameters=PRIOR)
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
         ({"parameters": {"kk": PRIOR["k"]}}, "Unknown parameter 'kk'. Did you mean 'k'.*among the"),
         ({"parameters": {"k": dist.Uniform(1000, 3000)}}, "prior of k lies wholly outside"),
         ({"parameters": {"k": stats.uniform(1, 2)}}, "Give a Pyro distribution"),
-        ({"parameters": {"k": (1, 3)}}, "Give it the shape|distribution"),
+        ({"parameters": {"k": (1, 3)}}, "such as dist.Uniform"),
         ({"parameters": {}}, "at least one parameter"),
         ({"x": np.c_[T, T]}, r"2 columns.*inputs \['t'\]"),
         ({"x": None}, r"Give it the inputs \['t'\]"),

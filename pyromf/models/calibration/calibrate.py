@@ -115,7 +115,16 @@ def _runs(runs: Any, model: Any) -> Data:
         )
     if not (model is None or (isinstance(model, Model) and isinstance(runs, Data))):
         raise InputError("model must be such as pyromf.AR1(), and left out if runs is a fit.")
-    return runs.data if isinstance(runs, Posterior) else runs
+    data = runs.data if isinstance(runs, Posterior) else runs
+    if data.space is not None:  # a study's fit, whose columns may not be its inputs' own values
+        point = data.space.decode(data.space.bounds[:, 1])
+        for name, end in zip(data.inputs, data.space.encode([point])[0], strict=True):
+            if point.get(name) != end:
+                raise InputError(
+                    f"The study's model sees {name} on a scale of its own. Give its runs as "
+                    "pyromf.Data(x, y), with each input as the number that its prior is of."
+                )
+    return data
 
 
 def _prior_draws(runs: Data, parameters: Any, priors: Any) -> dict[str, Tensor]:
@@ -132,6 +141,10 @@ def _prior_draws(runs: Data, parameters: Any, priors: Any) -> dict[str, Tensor]:
             raise InputError(f"{found} A parameter must be among the runs' inputs. {fix}.")
         if name in RESERVED or name.startswith(("_", "discrepancy.")) or "[" in name:
             raise InputError(f"A parameter cannot be named {name!r}. Rename it in the runs.")
+        if isinstance(prior, list | tuple):
+            raise InputError(
+                f"The prior of {name} is {prior}. Give a distribution, such as dist.Uniform(1, 3)."
+            )
         if prior is None or name in (priors or {}):
             raise InputError(f"Give the prior of {name} in parameters=, and only there.")
     real = torch.distributions.constraints.real

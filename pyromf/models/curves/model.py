@@ -5,7 +5,6 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from os import PathLike
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from pyromf.core.errors import InputError, MissingCode, whole
@@ -138,20 +137,20 @@ def _transform(model: Model, runs: Runs) -> Any:
         (high < _LEAST_RATIO * low).all() for low, high in ends
     ):
         return None
-    plain = _held_out_density(runs, [each.clone() for each in runs.curves])
+    plain = _held_out_variance(runs, [each.clone() for each in runs.curves])
     logs = _latent(runs, transforms.LOG)
-    jacobian = -float(logs[-1].mean())
-    return transforms.LOG if _held_out_density(runs, logs) + jacobian > plain + _MARGIN else None
+    jacobian = -logs[-1].mean(0)
+    gain = (plain / _held_out_variance(runs, logs)).log() / 2 + jacobian
+    # A value that never varies is exact in any units, and gives 0 / 0.
+    return transforms.LOG if gain.nan_to_num(0.0, 0.0, 0.0).mean() > _MARGIN else None
 
 
-def _held_out_density(runs: Runs, curves: list[Tensor]) -> float:
-    """The mean log density that a value of a new target run would have, less a constant."""
+def _held_out_variance(runs: Runs, curves: list[Tensor]) -> Tensor:
+    """(points,): of the error on a new target run. It changes `curves`."""
     snapshots = Snapshots(curves, runs.grids)
     rank, errors = choose_rank(runs, snapshots)
-    variance = errors[:rank] @ snapshots.components(rank).square()
-    variance += snapshots.left_out(rank)[-1].square().sum(0)
-    varied = curves[-1].abs().amax(0) > 0  # a value that never varies is exact in any units
-    return -0.5 * float(torch.where(varied, variance.clamp(min=1e-300).log(), 0.0).mean())
+    left_out = snapshots.left_out(rank)[-1].square().sum(0)
+    return errors[:rank] @ snapshots.components(rank).square() + left_out
 
 
 def restore(
