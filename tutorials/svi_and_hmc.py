@@ -1,63 +1,109 @@
 # %% [markdown]
 # # SVI beside HMC, in ArviZ
 #
-# SVI fits a Gaussian to the posterior in a fraction of a second. HMC samples the posterior itself,
-# in seconds. Is the quick answer good enough? Park's function has four inputs, and we have twelve
-# cheap runs and five costly ones.
+# SVI fits the posterior in a fraction of a second. HMC samples it, in seconds. Is the quick answer
+# good enough? Forrester's function has eleven cheap runs and four costly ones.
 
 # %%
 import os
 
 import arviz as az
 import matplotlib.pyplot as plt
+import numpy as np
+import pyro
+import pyro.distributions as dist
 
 import pyromf as mf
 
 SMALL = bool(os.environ.get("PYROMF_SMALL"))
+HMC = mf.HMC(chains=8, draws=8, warmup=4, max_steps=2) if SMALL else mf.HMC()
 
-park = mf.problems.park
-xs = [mf.designs.latin_hypercube(n, park.bounds, seed=n) for n in (12, 5)]
-ys = [function(x) for function, x in zip(park.functions, xs, strict=True)]
+xs = mf.designs.nested([11, 4], [(0, 1)], seed=0)
+ys = [function(x) for function, x in zip(mf.problems.forrester.functions, xs, strict=True)]
 data = mf.Data(xs, ys, fidelities=["cheap", "costly"])
 
 model = mf.AR1()
-svi = model.fit(data, seed=0)
-hmc = model.fit(data, method="hmc", seed=0, **({"draws": 20, "warmup": 20} if SMALL else {}))
+fits = {
+    "gaussian": model.fit(data, method=mf.SVI(correct=False), seed=0),
+    "svi": model.fit(data, seed=0),
+    "hmc": model.fit(data, method=HMC, seed=0),
+}
 
 # %% [markdown]
-# Each method has its own checks. For HMC they are R-hat, the effective sample size and
-# divergences, and `fit` warns if they are bad. For SVI it is the Pareto k of its importance
-# weights: above 0.7, the posterior has tails that the guide does not reach.
+# ## Where they differ
+#
+# The posterior of rho has a sharp peak near 2, and a broad shoulder below it: four runs cannot rule
+# out a discrepancy that wiggles. A Gaussian guide sees only the peak, so its band is far too
+# narrow. The default SVI corrects the Gaussian's draws, and comes close to HMC.
 
 # %%
-print(svi.diagnostics)
-print(hmc.diagnostics)
-
-# %% [markdown]
-# From here on it is ordinary ArviZ, with your names on the axes.
-
-# %%
-exports = {"svi": svi.to_arviz(), "hmc": hmc.to_arviz()}
-print(az.summary(exports["hmc"], var_names=["rho", "amplitude"]))
-with plt.rc_context({"figure.constrained_layout.use": True}):
-    az.plot_trace(exports["hmc"], var_names=["rho", "amplitude"])
-
-# %% [markdown]
-# There is a log likelihood for each fidelity. Compare models on the target's, since that is what
-# they are for. `post.loo()` gives the same held-out view run by run, and refits where ArviZ can
-# only warn. Expect that warning here: each of five runs sways the fit.
-
-# %%
-rough = mf.AR1(kernel="matern12").fit(data, seed=0).to_arviz()
-print(az.compare({"smooth": exports["svi"], "rough": rough}, var_name="y_costly"))
-print(svi.loo())
-
-# %% [markdown]
-# `mf.compare` measures each fit against the last. SVI's spread is narrower for some parameters,
-# yet the predictions are close. So search with SVI, and check a final model with HMC.
-
-# %%
-comparison = mf.compare({"svi": svi, "hmc": hmc})
+comparison = mf.compare(fits)  # measured against the last
 print(comparison)
-comparison.plot(along="x3")
+comparison.plot()
+
+# %% [markdown]
+# ## What to do then
+#
+# With many parameters or runs the correction is not made, so read the diagnostics. For SVI they
+# set its band beside that of a short run of HMC. If they name a problem, fit by HMC. And if the
+# honest band is wider than what you know, say what you know in a prior.
+
+# %%
+for name, post in fits.items():
+    print(f"{name}: {post.diagnostics}")
+smooth = mf.AR1(priors={"lengthscale[costly]": dist.LogNormal(1.0, 0.3)}).fit(data, seed=0)
+print(
+    "std at 0.75:", fits["hmc"].predict([0.75]).std, "with the prior:", smooth.predict([0.75]).std
+)
+
+# %% [markdown]
+# ## In ArviZ
+#
+# From here on it is ordinary ArviZ, with your names on the axes. There is a log likelihood for each
+# fidelity. Compare models on the target's, since that is what they are for. `post.loo()` gives the
+# same view run by run, and refits where ArviZ can only warn: each of four runs sways the fit.
+
+# %%
+print(az.summary(fits["hmc"].to_arviz(), var_names=["rho", "amplitude"]))
+exports = {"default": fits["svi"].to_arviz(), "smooth": smooth.to_arviz()}
+print(az.compare(exports, var_name="y_costly"))
+print(smooth.loo(refit=not SMALL))
+
+# %% [markdown]
+# ## A hierarchy
+#
+# Let the lengthscales of Currin's two inputs and two fidelities come from one population. Written
+# this way, centred, the density has a funnel at tau = 0. pyromf removes it, under every method.
+
+
+# %%
+def pooled(shape):
+    mu, tau = pyro.sample("mu", dist.Normal(0.0, 1.0)), pyro.sample("tau", dist.HalfNormal(1.0))
+    return dist.LogNormal(mu, tau).expand(shape)
+
+
+xs = mf.designs.nested([12, 5], 2, seed=0)
+ys = [function(x) for function, x in zip(mf.problems.currin.functions, xs, strict=True)]
+for method in "svi", HMC:
+    post = mf.AR1(priors={"lengthscale": pooled}).fit(xs, ys, method=method, seed=0)
+    print(post.method, "quartiles of tau:", np.quantile(post.draws["tau"], [0.25, 0.5, 0.75]))
+
+# %% [markdown]
+# ## A deep model
+#
+# Many warps of the inputs give one function, so a deep model's own parameters are not identified.
+# Its chains are judged on quantities that are, and the diagnostics say which.
+
+# %%
+x = mf.designs.latin_hypercube(25, [(0, 24)], seed=0)
+cliff = mf.Data(x, np.where(x < 14, 0.2 + 0.09 * x, 0.89 - 0.01 * x), inputs=["angle"])
+deep = {
+    "svi": mf.DGP().fit(cliff, steps=50 if SMALL else None, seed=0),
+    "hmc": mf.DGP().fit(cliff, method=HMC, seed=0),
+}
+print(deep["hmc"].diagnostics)
+
+figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained", sharey=True)
+for ax, (name, post) in zip(axes, deep.items(), strict=True):
+    mf.plots.slice(post, ax=ax).set_title(name)
 plt.show()
