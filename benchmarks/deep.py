@@ -19,7 +19,9 @@ from pyromf.problems import Case
 
 Arrays = list[np.ndarray]
 Predictor = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-SCORES = ["Mean R2", "Median log loss", "Coverage", "Seconds a fit"]
+SCORES = ["Mean R2", "Least", "Median log loss", "Most", "Coverage", "Least", "Seconds a fit"]
+# Seeds on which no default was chosen.
+CLIFF_SEEDS, MAPPING_SEEDS = range(10, 40), range(100, 120)
 
 
 def fitted(model: mf.Model, xs: Arrays, ys: Arrays, seed: int) -> Predictor:
@@ -32,23 +34,26 @@ def fitted(model: mf.Model, xs: Arrays, ys: Arrays, seed: int) -> Predictor:
     return predict
 
 
-def scores(fit: Callable[..., Predictor], case: Case, sizes: Sequence[int]) -> list[float]:
+def scores(
+    fit: Callable[..., Predictor], case: Case, sizes: Sequence[int], seeds: range = SEEDS
+) -> list[float]:
     """The columns `SCORES`, over the seeds."""
     rows = []
-    for seed in SEEDS:
+    for seed in seeds:
         predict, seconds = timed(fit, *common.training_set(case, sizes, seed), seed)
         x, y = common.testing_set(case, seed)
         mean, std = predict(x)
         loss, coverage = common.log_loss(y, mean, std), common.coverage(y, mean, std)
         rows.append([common.r2(y, mean), loss, coverage, seconds])
     r2, loss, coverage, seconds = np.transpose(rows)
-    return [r2.mean(), np.median(loss), coverage.mean(), seconds.mean()]
+    pairs = [r2.mean(), r2.min(), np.median(loss), loss.max(), coverage.mean(), coverage.min()]
+    return [*pairs, seconds.mean()]
 
 
 def cliffs() -> None:
     cases = [(problems.step, 30), (problems.cliff, 50), (problems.xiong, 20)]
     rows = (
-        [f"{case.name} ({runs})", name, *scores(partial(fitted, model), case, [runs])]
+        [f"{case.name} ({runs})", name, *scores(partial(fitted, model), case, [runs], CLIFF_SEEDS)]
         for case, runs in cases
         for name, model in {"GP": mf.GP(), "DGP": mf.DGP()}.items()
     )
@@ -121,11 +126,11 @@ def mappings() -> None:
         "Bias correction": bias_correction,
     }
     rows = (
-        [number, runs, name, *scores(partial(method, *case.mappings), case, (30, runs))]
+        [number, runs, name, *scores(partial(fit, *case.mappings), case, (30, runs), MAPPING_SEEDS)]
         for number, case in enumerate([problems.park_mapped, problems.spherical_mapped], 1)
         for runs in (4, 6, 8)
-        for name, method in methods.items()
-        if method is not from_function or (number, runs) == (2, 4)
+        for name, fit in methods.items()
+        if fit is not from_function or (number, runs) == (2, 4)
     )
     print_table(["Problem", "Costly runs", "Model", *SCORES], rows)
 

@@ -7,6 +7,8 @@ from pyro import poutine
 from scipy.stats import multivariate_normal
 
 import pyromf as mf
+from pyromf.core.handlers import isolated
+from pyromf.models.lmc.lengths import AlikeLogNormal
 
 X = mf.designs.sobol(64, 1, seed=0)
 
@@ -123,6 +125,25 @@ def test_lmc_borrows_from_an_output_observed_elsewhere(model):
     post = model.fit(*apart(lambda t: 1 - 3 * np.sin(20 * t)), draws=64, seed=0)
     assert post.draws["correlation"][:, 0, 1].mean() < -0.9
     np.testing.assert_allclose(post.predict(X).mean[:, 1], 1 - 3 * np.sin(20 * X[:, 0]), atol=0.3)
+
+
+def test_lmcs_lengthscales_are_jointly_log_normal():
+    loc = torch.tensor([[0.0], [1.0], [-1.0]], dtype=torch.float64)
+    prior = AlikeLogNormal(loc, torch.full_like(loc, 1.5))
+    with isolated(0):
+        draws = prior.sample((4000,))
+    truth = multivariate_normal([0, 1, -1], 2.25 * (0.85 + 0.15 * np.eye(3)))
+    logs = draws.log()[..., 0].numpy()
+    np.testing.assert_allclose(prior.log_prob(draws), truth.logpdf(logs) - logs.sum(1))
+    np.testing.assert_allclose(np.cov(logs.T), truth.cov, atol=0.15)
+
+
+def test_lmc_does_not_read_a_link_that_varies_as_noise():
+    sparse = np.array([0.82, 0.9, 0.7, 0.31, 0.44, 0.57, 0.21, 0.02])[:, None]
+    x, (outputs,) = np.vstack([np.linspace(0, 1, 30)[:, None], sparse]), mf.problems.one_d.functions
+    unseen = (np.arange(38) < 30)[:, None] == [False, True]
+    prediction = mf.LMC().fit(x, np.ma.array(outputs(x), mask=unseen), seed=0).predict(X)
+    assert np.mean(np.abs(prediction.mean - outputs(X))[:, 1] < 2 * prediction.std[:, 1]) > 0.85
 
 
 @pytest.mark.parametrize(

@@ -118,3 +118,17 @@ def test_a_bad_mapping_names_the_mend(mappings, message):
 def test_other_models_point_to_mfdgpem(model):
     with pytest.raises(mf.InputError, match="MFDGPEM"):
         model.fit(XS, YS)
+
+
+def test_dropped_inputs_that_cancel_in_the_runs_do_not_bend_rho():
+    case = mf.problems.park_mapped
+    x = np.array([[24, 9, 28, 84], [64, 70, 93, 4], [82, 95, 21, 53], [34, 39, 57, 44]]) / 100
+    xs = [mf.designs.latin_hypercube(30, 2, seed=0), x]
+    ys = [f(x) for f, x in zip(case.functions, xs, strict=True)]
+    post = mf.MFDGPEM(mappings=[x[:, :2]]).fit(xs, ys, draws=64, seed=0)
+    new = mf.designs.sobol(128, 4, seed=0)
+    truth = case.functions[1](new)
+    assert ys[1].std() < 0.6 * truth.std()
+    assert np.median(post.draws["rho"]) == pytest.approx(1, abs=0.2)
+    prediction = post.predict(new)
+    assert np.mean(np.abs(prediction.mean - truth) < 2 * prediction.std) > 0.6

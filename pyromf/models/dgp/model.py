@@ -13,6 +13,7 @@ from torch.distributions import constraints
 
 from pyromf.core import designs, limits
 from pyromf.core.data import Data
+from pyromf.core.errors import InputError
 from pyromf.core.handlers import Values
 from pyromf.gp.kernels import Box
 from pyromf.gp.layer import Inducing, Layer, Units, spread_out, stationary
@@ -194,6 +195,8 @@ class DGP(Deep):
             return infer(density, settings, start)
         if not isinstance(settings, SVI) or settings.guide is not None:
             return super().infer(data, settings, start)
+        if settings.correct:
+            raise InputError("DGP has too many latents for correct=True. Drop it, or use HMC.")
         warm = start if isinstance(start, BlockStart) else None
         inducing = warm.inducing if warm else self._inducing(data)
         density = self._density_at(data, inducing)

@@ -21,7 +21,9 @@ from pyromf.gp.priors import Parameter
 from pyromf.gp.process import Process
 from pyromf.gp.trends import DEGREES, Latent, with_trend
 from pyromf.models.base import per_output
+from pyromf.models.few_runs import prior_spread
 from pyromf.models.lmc.graph import graph_edges, in_cycle, read_graph
+from pyromf.models.lmc.lengths import alike
 from pyromf.models.shallow.model import Shallow, noise_parameter, trend_parameter
 
 STRUCTURES = ("symmetric", "low_rank", "markovian", "graph")
@@ -130,7 +132,13 @@ class LMC(Shallow):
         minor *= torch.stack([(~y.isnan()).sum(0) for y in data.ys]).flatten() > 2
         minor, size = (torch.nn.functional.pad(v, (0, len(shared))) for v in (minor, scale))
         processes, size = {"process": [*names, *shared]}, size.where(size > 0, 1.0) * (-minor).exp()
-        kernel = self._kernel.declare(processes, data, size, 1 + minor[:, None], 1 + minor)
+        spread = 1 + minor
+        spread[: len(names)] = prior_spread(
+            data, spread[: len(names)].view_as(data.scale)
+        ).flatten()
+        kernel = self._kernel.declare(processes, data, size, 1 + minor[:, None], spread)
+        if len(data.fidelities) == 1:  # between fidelities, a smooth discrepancy is too common
+            kernel = [alike(each) for each in kernel]
         for index, each in enumerate(kernel):
             if shared and each.name == "amplitude":  # their size is in the loadings
                 known = scale.new_full(each.shape, len(self._kernel.terms) ** -0.5)

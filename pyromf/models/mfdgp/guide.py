@@ -13,6 +13,7 @@ from torch import Tensor
 from pyromf.core.data import Data
 from pyromf.inference import svi
 from pyromf.inference.blocks import BlockGaussian, ascend
+from pyromf.inference.correction import corrected
 from pyromf.inference.density import Density
 from pyromf.inference.result import Inference, WarmStart
 from pyromf.inference.settings import SVI
@@ -43,12 +44,15 @@ def fit_guide(
     """Train from `start`, or keep the best of the cold starts. Then optimise `movable` too."""
     warm = isinstance(start, GaussianStart) and start.suits(density)
     settings = settings if warm else replace(settings, steps=settings.steps or svi.STEPS)
-    fits = [svi.full_rank(density, settings, each) for each in ([start] if warm else cold_starts())]
+    plain = replace(settings, correct=False)
+    fits = [svi.full_rank(density, plain, each) for each in ([start] if warm else cold_starts())]
     fit = max(fits, key=lambda f: 0.0 if f.elbo is None else float(f.elbo[-_LAST_STEPS:].median()))
-    if not movable:
-        return fit
     assert fit.elbo is not None
     assert isinstance(fit.warm_start, GaussianStart)
-    guide = BlockGaussian.whole(fit.warm_start.within(density))
-    guide, elbo = ascend(density, guide, _INDUCING_STEPS, _INDUCING_PAIRS, movable)
-    return svi.draw(density, guide, fit.count, torch.cat([fit.elbo, elbo]), fit.warm_start)
+    guide = fit.warm_start.within(density)
+    if movable:
+        whole = BlockGaussian.whole(guide)
+        whole, elbo = ascend(density, whole, _INDUCING_STEPS, _INDUCING_PAIRS, movable)
+        guide, elbo = whole.dense(), torch.cat([fit.elbo, elbo])
+        fit = svi.draw(density, whole, fit.count, elbo, fit.warm_start)
+    return corrected(density, guide, fit) if settings.correct else fit

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
 
@@ -17,8 +17,9 @@ from pyromf.gp.layer import Inducing, Layer, Units, stationary
 from pyromf.gp.priors import Parameter, log_normal
 from pyromf.gp.trends import Latent
 from pyromf.inference import infer
+from pyromf.inference.correction import QUICK, probed
 from pyromf.inference.result import Inference, WarmStart
-from pyromf.inference.settings import SVI, Settings
+from pyromf.inference.settings import HMC, SVI, Sampler, Settings
 from pyromf.inference.warm_start import GaussianStart
 from pyromf.models.deep import Deep, runs_at, shared_inducing
 from pyromf.models.few_runs import prior_spread
@@ -28,6 +29,9 @@ from pyromf.models.mfdgp.network import Network
 from pyromf.models.mfdgp.prediction import COPIES, LayeredConditional, Pooled
 from pyromf.models.shallow.model import noise_parameter, trend_parameter
 from pyromf.posterior.conditional import Conditional
+from pyromf.posterior.model import spread
+
+_GUIDED_WARMUP = 50  # transitions of HMC: the guide has done part of the work
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -38,7 +42,7 @@ class Autoregressive(Deep):
         levels, links = {"fidelity": data.fidelities}, {"upper_fidelity": data.fidelities[1:]}
         upper, usual = (torch.arange(len(data.fidelities)) > 0).double(), self._expected(data)
         meaning = "distance over which the function, or what is added to the one below, changes"
-        amplitude = log_normal(usual["amplitude"], prior_spread(data, 1 + upper / 2))
+        amplitude = log_normal(usual["amplitude"], prior_spread(data, usual["amplitude_spread"]))
         parameters = [
             *by_input(
                 "lengthscale", meaning, data, usual["lengthscale"], usual["lengthscale_spread"]
@@ -73,6 +77,7 @@ class Autoregressive(Deep):
                 [1.5, *[0.7] * len(diagonals[1:])], dtype=torch.float64
             ),
             "amplitude": data.scale.where(~small, data.scale / math.e),
+            "amplitude_spread": torch.tensor([1.0, *[1.5] * len(diagonals[1:])]).double(),
             "link_amplitude": 3 * data.scale[1:],
             "link_lengthscale": [8 * each for each in diagonals[1:]],
             "below_lengthscale": 3 * data.scale[:-1],
@@ -136,10 +141,16 @@ class Autoregressive(Deep):
     def infer(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
         inducing = self._inducing(data)
         density = self._density_at(data, inducing)
+        starts, band = partial(self._starts, data), partial(spread, self, data)
+        if isinstance(settings, Sampler) and start is None and density.size:
+            # The mode of all the layers at once is often a poor one: SVI's guide is a better start.
+            start = fit_guide(density, SVI(draws=1), None, starts, []).warm_start
+            if isinstance(settings, HMC):
+                settings = replace(settings, warmup=settings.warmup or _GUIDED_WARMUP)
         if not (isinstance(settings, SVI) and settings.full_rank and density.size):
-            return infer(density, settings, start)
-        starts = partial(self._starts, data)
-        return fit_guide(density, settings, start, starts, self._movable(data, inducing))
+            return infer(density, settings, start, band)
+        fit = fit_guide(density, settings, start, starts, self._movable(data, inducing))
+        return probed(density, fit, band) if fit.count > QUICK else fit
 
     def _starts(self, data: Data) -> list[GaussianStart]:
         return shallow_starts(data, partial(self._density_at, data, {}))

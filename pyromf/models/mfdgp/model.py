@@ -45,8 +45,9 @@ class MFDGP(Autoregressive):
     def declare(self, data: Data) -> Sequence[Parameter]:
         if len(data.fidelities) == 1:
             return super().declare(data)
-        links, usual = {"upper_fidelity": data.fidelities[1:]}, self._expected(data)["rho"]
-        rho, varying = dist.StudentT(3.0, usual, usual / 4), log_normal(usual / 20, 1.5)
+        links, usual = {"upper_fidelity": data.fidelities[1:]}, self._expected(data)
+        rho = dist.StudentT(3.0, usual["rho"], usual["rho"] * usual["rho_spread"])
+        varying = log_normal(usual["rho"] / 20, 1.5)
         return [
             Parameter("rho", rho, "factor on the fidelity below", "y / y below", links),
             Parameter("rho_amplitude", varying, "std of its change with x", "y / y below", links),
@@ -59,6 +60,7 @@ class MFDGP(Autoregressive):
         return usual | {
             # Codes of a similar spread are taken to compute the same quantity.
             "rho": torch.where(ratio.log().abs() < math.log(3), 1.0, ratio),
+            "rho_spread": torch.full_like(ratio, 0.25),
             "link_amplitude": data.scale[1:] / 12,
             "link_lengthscale": [2 * each for each in usual["lengthscale"][1:]],
             "below_lengthscale": data.scale[:-1],

@@ -70,18 +70,23 @@ class MFDGPEM(MFDGP):
         return parameters
 
     def _expected(self, data: Data) -> dict[str, Any]:
-        """Where a mapping drops inputs, what the costlier code adds is mostly their effect."""
+        """Where a mapping drops inputs, what the costlier code adds is mostly their effect.
+
+        A few costly runs can hide that effect, if the dropped inputs cancel in them. Vague priors
+        would then shrink it, and bend rho to fit the runs. So both priors are firm.
+        """
         usual = super()._expected(data)
         for t, mapping in enumerate(self._nominal(data), 1):
             if mapping.dropped.any():
-                stretch = torch.where(mapping.dropped, 1.0, 20.0)
-                usual["lengthscale"][t] = 2 * stretch * usual["lengthscale"][t]
+                stretch = torch.where(mapping.dropped, 1.0, 12.0)
+                usual["lengthscale"][t] = 3 * stretch * usual["lengthscale"][t]
                 usual["lengthscale_spread"][t] = 0.3
                 usual["link_lengthscale"][t - 1] = usual["link_lengthscale"][t - 1] * stretch
-                usual["amplitude"][t] = 2 * data.scale[t]
+                usual["amplitude"][t] = 6 * data.scale[t]  # over such lengths, nearly a quadratic
+                usual["amplitude_spread"][t] = 0.6
                 usual["link_amplitude"][t - 1] /= 4
-                if 1 < usual["rho"][t - 1] < 30:  # those inputs explain the wider spread
-                    usual["rho"][t - 1] = 1.0
+                if 1 <= usual["rho"][t - 1] < 30:  # those inputs explain the wider spread
+                    usual["rho"][t - 1], usual["rho_spread"][t - 1] = 1.0, 0.1
         return usual
 
     def _mappings(self, data: Data, theta: Values, base: Base | None) -> list[Units]:
