@@ -23,7 +23,7 @@ from pyromf.inference import infer
 from pyromf.inference.density import Density
 from pyromf.inference.laplace import Gaussian
 from pyromf.inference.result import Inference, WarmStart
-from pyromf.inference.settings import SVI, Sampler, Settings
+from pyromf.inference.settings import HMC, SVI, Sampler, Settings
 from pyromf.inference.svi import DRAWS, draw
 from pyromf.inference.warm_start import GaussianStart
 from pyromf.models.deep import Deep, runs_at, shared_inducing
@@ -36,6 +36,7 @@ from pyromf.posterior.conditional import Conditional
 _MOST_INDUCING = 500
 _MOST_VALUES = 100_000  # inducing values, over all hidden units
 _PROBES, _PROBED_ENTRIES = 8, 2_000_000  # points that judge a sampler; covariances held at once
+_HMC_DRAWS = 80  # of each chain: every path is long, so running until mixed could take minutes
 _SLIP = 0.8  # a cliff in the middle of its gap may reach either end
 
 
@@ -192,6 +193,8 @@ class DGP(Deep):
             density = self._density(data)
             if start is None:  # the mode is a warp that fits the runs by chance, far from the mass
                 start = GaussianStart.of(density, self._guide_start(density))
+            if isinstance(settings, HMC):
+                settings = dataclasses.replace(settings, draws=settings.draws or _HMC_DRAWS)
             return infer(density, settings, start)
         if not isinstance(settings, SVI) or settings.guide is not None:
             return super().infer(data, settings, start)
