@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyromf.search import criteria, failures, hypervolume, noise, region, stopping
+from pyromf.search import criteria, hypervolume, noise, region, stopping
 from pyromf.search.history import History
+from pyromf.search.penalties import without_penalties
 from pyromf.search.quick.surrogate import QuickSurrogate
 from pyromf.search.step import search_from
 
@@ -26,7 +27,7 @@ class Findings:
 
 def findings(history: History, seed: int) -> Findings:
     """From fresh fits, so that the answer depends on the runs alone."""
-    history = failures.without_penalties(history.select(history.state != "pending"))
+    history = without_penalties(history.select(history.state != "pending"))
     if history.unlearned or not history.goal.objectives:
         return Findings(None, {})
     surrogate, rng = QuickSurrogate(), np.random.default_rng(seed)
@@ -34,12 +35,17 @@ def findings(history: History, seed: int) -> Findings:
     search = search_from(surrogate, criterion, history, [history.target], rng)
     estimates = noise.estimates(history)
     judged = history if estimates is None else replace(history, y=estimates.mean)
-    return Findings(stopping.gain_left(search, judged), dropped(history, surrogate))
+    return Findings(stopping.gain_left(search, judged), _dropped(history, surrogate))
 
 
-def dropped(history: History, surrogate: QuickSurrogate | None = None) -> dict[str, str]:
+def dropped_by(strategy: object, history: History) -> dict[str, str]:
+    """The sources that a strategy has dropped. Only the default surrogate drops any."""
+    quick = isinstance(getattr(strategy, "surrogate", None), QuickSurrogate)
+    return _dropped(without_penalties(history), QuickSurrogate()) if quick else {}
+
+
+def _dropped(history: History, surrogate: QuickSurrogate) -> dict[str, str]:
     """The sources that no output's model keeps, over the whole domain or near the best run."""
-    history, surrogate = failures.without_penalties(history), surrogate or QuickSurrogate()
     if history.unlearned or not history.target:
         return {}
     places: dict[str, np.ndarray | None] = {"does not help to predict the target": None}

@@ -12,9 +12,10 @@ import numpy as np
 import torch
 
 from pyromf.core.errors import InputError
-from pyromf.search import criteria, failures, noise, region, stopping
+from pyromf.search import criteria, noise, region, stopping
 from pyromf.search.decision import Rule, Search
 from pyromf.search.history import History
+from pyromf.search.penalties import without_penalties
 from pyromf.search.predictive import Criterion
 from pyromf.search.step import explore, search_from
 from pyromf.search.strategy import EXHAUSTED, Proposal, Stop
@@ -45,7 +46,7 @@ class Optimum:
     def propose(
         self, history: History, levels: Sequence[int], rng: np.random.Generator
     ) -> Proposal | Stop:
-        history = failures.without_penalties(history)
+        history = without_penalties(history)
         if history.unlearned:
             return explore(self.surrogate, history, levels, rng)
         estimates = noise.estimates(history)

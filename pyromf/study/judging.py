@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from pyromf.search import noise
 from pyromf.search.history import History
+from pyromf.search.penalties import without_penalties
 from pyromf.study.trial import Trial
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ def estimated(
         from pyromf.search.surrogate import denoised
 
         mean, std = denoised(model, history, seed)
-    elif found := noise.estimates(history):
+    elif found := noise.estimates(without_penalties(history)):
         mean, std = found
     else:
         return {}

@@ -117,10 +117,7 @@ def minimize(
         tolerance=tolerance,
         callback=callback,
     )
-    chooses = not {"model", "strategy", "method"} & {
-        k for k, v in settings.items() if v is not None
-    }
-    return _result(study, chooses and len(simulators) > 1)
+    return _result(study)
 
 
 def of_arrays(
@@ -155,7 +152,7 @@ def of_arrays(
     return problem, [partial(on_array, function) for function in functions]
 
 
-def _result(study: Study, may_drop: bool) -> Result:
+def _result(study: Study) -> Result:
     problem, trials, count = study.problem, study.trials, len(study.problem.objectives)
     estimates = study.engine.estimated(trials)
     front = results.pareto(problem, judging.judged(trials, estimates))
@@ -169,10 +166,10 @@ def _result(study: Study, may_drop: bool) -> Result:
         _, low, high = each[0, 0].tolist() if count == 1 else each.transpose(2, 0, 1)
         interval = low, high
         notes.append("The runs are noisy, so fun is the model's estimate.")
-    if may_drop:
-        from pyromf.search import findings
+    if len(problem.fidelities) > 1:
+        from pyromf.search.findings import dropped_by
 
-        dropped = findings.dropped(study.engine.history())
+        dropped = dropped_by(study.engine.strategy, study.engine.history())
     head = f"{study!r}." if front else results.none_feasible(problem, trials)
     message = " ".join(filter(None, [head, *notes, *dropped.values()]))
     table = study.to_dataframe()

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import pyromf as mf
-from pyromf.search import failures, region
+from pyromf.search import failures, penalties, region
 
 SQUARE = [(0, 1)] * 2
 PROBLEM = mf.Problem({"a": (0.0, 1.0), "b": (0.0, 1.0)}, {"f": "min"})
@@ -53,7 +53,7 @@ def test_a_penalty_of_any_size_does_not_flatten_the_rest(penalty):
 )
 def test_steep_values_and_flags_are_no_penalty(function):
     history = study_of(function, scattered(20)).engine.history()
-    assert set(failures.without_penalties(history).state) == {"complete"}
+    assert set(penalties.without_penalties(history).state) == {"complete"}
 
 
 def test_a_failing_region_is_learned_and_bad_luck_is_not():
