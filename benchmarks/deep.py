@@ -1,6 +1,6 @@
 """The deep models' predictions: python -m benchmarks.deep TABLE.
 
-TABLE is cliffs, speed, fidelities, memory, mappings, or indentation followed by its folder.
+TABLE is cliffs, speed, fidelities, memory, mappings, samplers, or indentation and its folder.
 """
 
 import sys
@@ -135,6 +135,31 @@ def mappings() -> None:
     print_table(["Problem", "Costly runs", "Model", *SCORES], rows)
 
 
+def samplers(seeds: str = "3") -> None:
+    """Default HMC beside default SVI. DGP and MFDGP have the runs of their tutorials."""
+    angles = mf.designs.latin_hypercube(25, [(0, 24)], seed=0)
+    lift = np.where(angles < 14, 0.2 + 0.09 * angles, 0.75 - 0.01 * (angles - 14))[:, 0]
+    xs = [mf.designs.latin_hypercube(n, 1, seed=seed) for seed, n in enumerate((50, 14))]
+    ys = [f(x) for f, x in zip(problems.sinusoid.functions, xs, strict=True)]
+    x = mf.designs.latin_hypercube(12, 1, seed=0)
+    cases = [
+        (mf.MODGP(), x, problems.one_d.functions[0](x), 1),
+        (mf.MFDGP(), xs, ys, 1),
+        (mf.DGP(), angles, lift, 24),
+    ]
+
+    def row(model: mf.Model, x: object, y: object, top: float, seed: int) -> list[object]:
+        (svi, unit), (hmc, seconds) = (
+            timed(model.fit, x, y, method=method, seed=seed) for method in ("svi", "hmc")
+        )
+        grid, checks = np.linspace(0, top, 100)[:, None], hmc.diagnostics
+        ratio = np.median(svi.predict(grid).std / hmc.predict(grid).std)
+        return [type(model).__name__, seed, checks.rhat, checks.ess, seconds / unit, ratio]
+
+    header = ["Model", "Seed", "R-hat", "Effective size", "Time over SVI's", "SVI's std over HMC's"]
+    print_table(header, (row(*case, seed) for case in cases for seed in range(int(seeds))))
+
+
 def indentation(folder: str) -> None:
     """Each costly run is predicted by a fit that has not seen it, Auto's weights included."""
     tables = [pd.read_csv(Path(folder, name)) for name in ("FEM_70deg.csv", "Berkovich.csv")]
@@ -154,7 +179,8 @@ def indentation(folder: str) -> None:
 
 
 if __name__ == "__main__":
-    tables = {f.__name__: f for f in (cliffs, speed, fidelities, memory, mappings, indentation)}
+    every = cliffs, speed, fidelities, memory, mappings, samplers, indentation
+    tables = {table.__name__: table for table in every}
     if len(sys.argv) < 2 or sys.argv[1] not in tables:
         sys.exit(__doc__)
     tables[sys.argv[1]](*sys.argv[2:])

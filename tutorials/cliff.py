@@ -47,8 +47,8 @@ for name, post in fits.items():
 
 # %% [markdown]
 # The deep model keeps the peak, and its band is tight along both straight parts. No run says where
-# the drop is between the two that straddle it. The model draws a steep slope there, and is too
-# sure of it: if the exact angle matters, make another run in that gap.
+# the drop is between the two that straddle it, so the band is wide across that gap. If the exact
+# angle matters, make another run there.
 
 # %%
 figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
