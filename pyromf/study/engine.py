@@ -282,8 +282,8 @@ class Engine(Books):
             sizes = self.storage.setting("initial", self.sizes(budget))
             if len(sizes) != len(plan.problem.fidelities):  # it has just been revised
                 return None
-            seed = [self.seed, self.revised.number] if self.revised else self.seed
-            plan.design = initial.design(plan.problem, sizes, seed)
+            number = self.revised.number if self.revised else 0
+            plan.design = initial.design(plan.problem, sizes, self.seed, number)
         return initial.next_run(plan.problem, plan.design, trials)
 
     def estimated(self, trials: Sequence[Trial]) -> judging.Estimated:

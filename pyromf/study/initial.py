@@ -84,12 +84,19 @@ def admitted(domain: Domain, count: int, rng: np.random.Generator) -> list[Point
     return list(points)
 
 
-def design(problem: Problem, sizes: Sequence[int], seed: int | list[int]) -> list[list[Point]]:
-    """Each fidelity's points: a maximin plan, with each smaller set nested in the larger."""
-    rng, space, most = np.random.default_rng(seed), problem.space, max(sizes)
+def design(
+    problem: Problem, sizes: Sequence[int], seed: int, revision: int = 0
+) -> list[list[Point]]:
+    """Each fidelity's points: a maximin plan, with each smaller set nested in the larger.
+
+    A revision gets other points, and so not the centre: those of the first plan have been run.
+    """
+    rng = np.random.default_rng([seed, revision] if revision else seed)
+    space, most = problem.space, max(sizes)
     if problem.candidates is None and not (problem.input_constraints or space.active):
         plan = designs.latin_hypercube(most, len(space.variables), seed=rng)
-        if plan.shape[1] > 1:  # the centre is the nearest point, on average, to an unknown optimum
+        # The centre is the nearest point, on average, to an unknown optimum.
+        if plan.shape[1] > 1 and not revision:
             plan[np.linalg.norm(plan - 0.5, axis=1).argmin()] = 0.5
         points = distinct(map(space.at, plan))
     else:

@@ -269,7 +269,7 @@ def test_a_migration_that_breaks_off_leaves_format_1(tmp_path, monkeypatch):
     path = Path(shutil.copy(FIXTURES / "study-v1.db", tmp_path))
     before, (first, second) = path.read_bytes(), database._MIGRATIONS
     monkeypatch.setattr(database, "_MIGRATIONS", (first, (*second, "DROP TABLE absent")))
-    with pytest.raises(OSError, match="Nothing stored has changed"):
+    with pytest.raises(mf.InputError, match="damaged"):
         mf.Study.open(path).tell(3, [0.0, 0.0])
     assert path.read_bytes() == before
 
