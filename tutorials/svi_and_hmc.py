@@ -17,6 +17,7 @@ import pyromf as mf
 
 SMALL = bool(os.environ.get("PYROMF_SMALL"))
 HMC = mf.HMC(chains=8, draws=8, warmup=4, max_steps=2) if SMALL else mf.HMC()
+SVI = mf.SVI(draws=32) if SMALL else mf.SVI()
 
 xs = mf.designs.nested([11, 4], [(0, 1)], seed=0)
 ys = [function(x) for function, x in zip(mf.problems.forrester.functions, xs, strict=True)]
@@ -25,7 +26,7 @@ data = mf.Data(xs, ys, fidelities=["cheap", "costly"])
 model = mf.AR1()
 fits = {
     "gaussian": model.fit(data, method=mf.SVI(correct=False), seed=0),
-    "svi": model.fit(data, seed=0),
+    "svi": model.fit(data, method=SVI, seed=0),
     "hmc": model.fit(data, method=HMC, seed=0),
 }
 
@@ -84,7 +85,7 @@ def pooled(shape):
 
 xs = mf.designs.nested([12, 5], 2, seed=0)
 ys = [function(x) for function, x in zip(mf.problems.currin.functions, xs, strict=True)]
-for method in "svi", HMC:
+for method in SVI, HMC:
     post = mf.AR1(priors={"lengthscale": pooled}).fit(xs, ys, method=method, seed=0)
     print(post.method, "quartiles of tau:", np.quantile(post.draws["tau"], [0.25, 0.5, 0.75]))
 
@@ -98,7 +99,7 @@ for method in "svi", HMC:
 x = mf.designs.latin_hypercube(25, [(0, 24)], seed=0)
 cliff = mf.Data(x, np.where(x < 14, 0.2 + 0.09 * x, 0.89 - 0.01 * x), inputs=["angle"])
 deep = {
-    "svi": mf.DGP().fit(cliff, steps=50 if SMALL else None, seed=0),
+    "svi": mf.DGP().fit(cliff, method=SVI, steps=50 if SMALL else None, seed=0),
     "hmc": mf.DGP().fit(cliff, method=HMC, seed=0),
 }
 print(deep["hmc"].diagnostics)

@@ -35,8 +35,8 @@ _MOST_LATENTS = 24
 _MOST_WEIGHT = 0.02  # of any one draw
 _LEAST_EFFECTIVE = 40
 _EXACT = 0.05  # a guide whose log weights and evidence are this close needs no correction
-_PROBE = HMC(chains=32, warmup=8, draws=8)
-_PROBE_LEAPS, _PROBED_RUNS = (2, 8), 200  # of a path, with jumps and without
+_PROBE = HMC(warmup=8, draws=8)
+_PROBE_LEAPS, _PROBED_RUNS = (2, 8), 120  # of a path, with jumps and without
 _NARROW = 0.62  # of the probe's std: so nearly every band under a half is caught
 
 

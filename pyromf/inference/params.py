@@ -49,7 +49,7 @@ class Lifted(Density):
         self.inner.tracking(z[:, : self.inner.size], name)
 
 
-def train_params(density: Density, settings: Settings) -> None:
+def train_params(density: Density, settings: Settings) -> Values:
     """Put the params that maximise the density, or SVI's bound on the evidence, in the store."""
     names = ", ".join(map(repr, density.params))
     if isinstance(settings, Sampler):
@@ -66,8 +66,10 @@ def train_params(density: Density, settings: Settings) -> None:
     z = _ascend(lifted.gradients, peaks(lifted, _SETTLED)[0])[0]
     if density.size and not isinstance(settings, MAP):
         z = _raise_bound(lifted, z)
-    for name, value in lifted.params_at(z).items():
-        pyro.get_param_store()[name] = value
+    trained = lifted.params_at(z)
+    for name, value in trained.items():
+        pyro.get_param_store()[name] = value.clone()
+    return trained
 
 
 def _ascend(objective: Objective, z: Tensor) -> tuple[Tensor, float]:

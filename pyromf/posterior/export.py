@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from pyromf.core.data import Data
-from pyromf.core.errors import InferenceWarning, InputError, MissingCodeError
+from pyromf.core.errors import FitError, InferenceWarning, InputError, MissingCodeError
 from pyromf.core.handlers import Values, generator_for, isolated, stacked
 from pyromf.gp import student
 from pyromf.inference.diagnostics import smooth_weights
@@ -24,7 +24,7 @@ from pyromf.posterior.own_code import has_own_code
 from pyromf.posterior.own_likelihood import own_parts
 
 Dims = Mapping[str, Sequence[Any]]
-_PRIOR_DRAWS = 256
+_PRIOR_DRAWS, _MOST_PRIOR_RUNS = 256, 1000  # more runs would take minutes to draw so often
 _LEAST_LOG_WEIGHT = -30.0  # a draw counts for nothing already, and the density stays finite
 _JOINT = 500  # replicates are drawn jointly within blocks of this many runs
 
@@ -116,14 +116,12 @@ def _prior(fitted: Fitted, seed: int | None) -> Fitted | None:
     return replace(before, observation=fitted.observation)
 
 
-def _unless_unreadable(compute: Callable[[], Tensor]) -> Tensor | None:
-    """None where a user's model has no likelihood that can be read, such as a `pyro.factor`."""
+def _optional(group: str, compute: Callable[[], Tensor]) -> Tensor | None:
+    """None, with a warning, where a likelihood cannot be read or a factorisation fails."""
     try:
         return compute()
-    except MissingCodeError:
-        return None
-    except InputError as error:
-        warnings.warn(f"The export lacks a group. {error}", InferenceWarning, stacklevel=4)
+    except (InputError, FitError, torch.linalg.LinAlgError) as error:
+        warnings.warn(f"The export has no {group}. {error}", InferenceWarning, stacklevel=4)
         return None
 
 
@@ -156,7 +154,7 @@ def to_arviz(fitted: Fitted, seed: int | None) -> Any:
         }
 
     generator = generator_for(seed)
-    log_probs = _unless_unreadable(partial(_log_likelihood, fitted))
+    log_probs = _optional("log likelihood or predictive", partial(_log_likelihood, fitted))
     for level, fidelity in enumerate(data.fidelities):
         suffix = f"_{fidelity}" if len(data.fidelities) > 1 else ""
         x, ys = data.xs[level], data.ys[level].reshape(data.sizes[level], -1)
@@ -170,9 +168,10 @@ def to_arviz(fitted: Fitted, seed: int | None) -> Any:
             by_run["posterior_predictive"] = by_chain(
                 _replicates(fitted, fitted.data, level, generator)
             )
-            if before:
-                prior_runs = _replicates(before, fitted.data, level, generator)
-                by_run["prior_predictive"] = prior_runs.numpy()[None]
+            if before and len(data.y) <= _MOST_PRIOR_RUNS:
+                draw = partial(_replicates, before, fitted.data, level, generator)
+                if (prior_runs := _optional("prior predictive", draw)) is not None:
+                    by_run["prior_predictive"] = prior_runs.numpy()[None]
         for k, output in enumerate(data.outputs):
             name, seen = f"{output}{suffix}", ~ys[:, k].isnan()
             if name in dims or name in coords:  # all groups share one set of names

@@ -68,9 +68,15 @@ def infer(model: Fittable, data: Data, settings: Settings, start: WarmStart | No
     if guided:
         assert isinstance(settings, SVI)
         return with_runs(model, data, with_guide(model.model, data, settings))
-    if density and density.params:
-        train_params(density, settings)
-    return with_runs(model, data, model.infer(data, settings, start))
+    trained = train_params(density, settings) if density and density.params else {}
+    fit = model.infer(data, settings, start)
+    for name, value in trained.items():
+        if name in fit.draws and not fit.draws[name][0].allclose(value):
+            raise InputError(
+                f"{type(model).__name__} fits its parts one by one, so it cannot train the "
+                f"pyro.param {name!r}. Give it a prior with pyro.sample."
+            )
+    return with_runs(model, data, fit)
 
 
 def infer_all(model: Fittable, data: Data, settings: SVI) -> Inference:
@@ -115,11 +121,12 @@ def with_runs(model: Fittable, data: Data, fit: Inference, prior: bool = False) 
     tied = False
     if any(len(data.y) in each.shape[1:] for each in fit.draws.values()):
         more = data.extend(len(data.xs) - 1, data.low[None] + data.span / 3, data.y[:1])
-        shapes = [
-            {name: loc.shape for name, (loc, _) in Survey(partial(model.model, runs)).found.items()}
-            for runs in (data, more)
-        ]
-        tied = shapes[0] != shapes[1]
+        try:
+            surveys = [Survey(partial(model.model, runs)).found for runs in (data, more)]
+            shapes = [{name: loc.shape for name, (loc, _) in each.items()} for each in surveys]
+            tied = shapes[0] != shapes[1]
+        except (RuntimeError, ValueError, IndexError):  # it is written for these runs alone
+            tied = True
     if not (tied or prior):
         return fit
     table = torch.column_stack([data.x, data.y, data.noise.nan_to_num(-1.0), data.level])

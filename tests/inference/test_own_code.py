@@ -155,6 +155,14 @@ def test_a_param_of_a_trend_is_trained_however_far_it_lies():
     assert post.predict([1.5]).mean == pytest.approx(7500, rel=1e-3)
 
 
+def test_a_blend_refuses_a_param_that_its_members_would_not_see():
+    def noise():
+        return pyro.param("level", torch.tensor(1.0), constraint=constraints.positive)
+
+    with pytest.raises(mf.InputError, match=r"cannot train the pyro\.param 'GP\.level'"):
+        mf.fit(X[:4], Y[:4], priors={"GP.noise": noise}, method="map", verbose=False, seed=0)
+
+
 @pytest.mark.parametrize("method", ["hmc", "nuts"])
 def test_a_sampler_refuses_a_param(method):
     with pytest.raises(mf.InputError, match=r"pyro\.param 'sigma'"):
