@@ -6,7 +6,7 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 
-.PHONY: demo test lint slurm fuzz floors package bench examples
+.PHONY: demo docs test lint slurm fuzz floors package bench examples
 
 demo: .venv/wing
 	$(BIN)/python -m pyromf.demo
@@ -18,6 +18,10 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Runs the tutorials, and builds the manual: open site/index.html. To run none: make docs ONLY=none
+docs: .venv/docs
+	$(BIN)/python docs/sphinx/build.py $(ONLY)
 
 # Starts a Slurm on loopback, tests the queue runner on it, and stops it. See docs/queues.md.
 slurm: .venv/dev
@@ -48,8 +52,9 @@ $(BIN)/python:
 
 EXTRAS_wing := wing
 EXTRAS_dev := dev,wing,launcher,dask,queue
+EXTRAS_docs := docs,wing,dask
 EXTRAS_fuzz := fuzz
 EXTRAS_bench := bench,wing
-.venv/wing .venv/dev .venv/fuzz .venv/bench: pyproject.toml constraints.txt | $(BIN)/python
+.venv/wing .venv/dev .venv/docs .venv/fuzz .venv/bench: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) ".[$(EXTRAS_$(@F))]"
 	touch $@

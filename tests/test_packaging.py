@@ -34,8 +34,9 @@ def test_the_dask_tutorial_names_its_extra(monkeypatch):
         runpy.run_path(str(ROOT / "tutorials/screening_on_dask.py"))
 
 
-def test_the_version_is_the_same_in_both_places():
+def test_the_version_is_the_same_everywhere():
     assert mf.__version__ == PROJECT["version"]
+    assert f"\nversion: {mf.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_every_tutorial_is_listed():

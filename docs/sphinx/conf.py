@@ -1,0 +1,47 @@
+"""Sphinx's settings. `build.py` lays out the sources that they apply to."""
+
+import os
+
+import pyromf
+
+project = html_title = "pyromf"
+release = pyromf.__version__
+copyright = "The pyromf developers"
+
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_copybutton",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["scripts"]
+default_role = "literal"  # docstrings and tutorials mark code as Markdown does
+smartquotes = False  # they would turn --flags into dashes
+myst_heading_anchors = 4
+
+autodoc_typehints = "none"  # most arguments take many forms, which their docstrings list
+autodoc_member_order = "bysource"
+napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_use_rtype = False
+toc_object_entries_show_parents = "hide"
+maximum_signature_line_length = 100
+
+sphinx_gallery_conf = {
+    "examples_dirs": "scripts",
+    "gallery_dirs": "tutorials",
+    "filename_pattern": os.environ["PYROMF_TUTORIALS"],
+    "within_subsection_order": "gallery.Listed",
+    "remove_config_comments": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "show_signature": False,
+    "inspect_global_variables": False,
+    "thumbnail_size": (560, 320),
+}
+
+html_theme = "furo"
+html_static_path = ["static"]
+html_css_files = ["site.css"]
+html_copy_source = False
+html_theme_options = {"top_of_page_buttons": []}
