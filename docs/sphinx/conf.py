@@ -1,6 +1,8 @@
 """Sphinx's settings. `build.py` lays out the sources that they apply to."""
 
 import os
+import re
+from typing import Any
 
 import pyromf
 
@@ -17,7 +19,7 @@ extensions = [
 ]
 exclude_patterns = ["scripts"]
 default_role = "literal"  # docstrings and tutorials mark code as Markdown does
-smartquotes = False  # they would turn --flags into dashes
+smartquotes_action = "D"  # dashes only: quotes in docstrings are Python's
 myst_heading_anchors = 4
 
 autodoc_typehints = "none"  # most arguments take many forms, which their docstrings list
@@ -45,3 +47,17 @@ html_static_path = ["static"]
 html_css_files = ["site.css"]
 html_copy_source = False
 html_theme_options = {"top_of_page_buttons": []}
+
+# Outside code, a docstring's |x| and **options mean themselves, and not reStructuredText's markup.
+_CODE_OR_MARKUP = re.compile(r"(^\s*(?:>>>|\.\.\.) .*|`[^`]*`)|(\||(?<=^:param )\*\*)")
+
+
+def _escape(*arguments: Any) -> None:
+    lines = arguments[-1]
+    lines[:] = [
+        _CODE_OR_MARKUP.sub(lambda found: found[1] or re.escape(found[2]), line) for line in lines
+    ]
+
+
+def setup(app: Any) -> None:
+    app.connect("autodoc-process-docstring", _escape, priority=600)  # after napoleon

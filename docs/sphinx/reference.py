@@ -31,7 +31,7 @@ _RESULTS = (
 # A member is public if the overview names it.
 _OVERVIEW = (Path(__file__).parents[1] / "api.md").read_text()
 _NAMED = set(re.findall(r"(?:`|\.)(\w+)", " ".join(re.findall(r"`[^`]*`", _OVERVIEW))))
-_TO_OVERRIDE = {"declare", "sample_parameters"}
+_ALSO = {"declare", "sample_parameters", "__call__"}
 
 
 def _members(cls: type) -> list[str]:
@@ -44,8 +44,7 @@ def _members(cls: type) -> list[str]:
         for base in cls.__mro__
         if base.__module__.startswith("pyromf")
         for name, member in vars(base).items()
-        if name in _NAMED | _TO_OVERRIDE
-        and (inspect.isfunction(member) or isinstance(member, kinds))
+        if name in _NAMED | _ALSO and (inspect.isfunction(member) or isinstance(member, kinds))
     ]
     return list(dict.fromkeys(found))
 
@@ -62,7 +61,7 @@ def _entry(path: str, thing: Any) -> str:
         return f".. py:data:: {name}\n   :module: {module}\n\n   {about}\n"
     text = f".. autoclass:: {path}\n"
     if members := _members(thing):
-        text += f"   :members: {', '.join(members)}\n   :inherited-members:\n"
+        text += f"   :members: {', '.join(members)}\n"
     if issubclass(thing, pyromf.Model) and thing is not pyromf.Model:
         text += "\n   It has the methods of :class:`~pyromf.Model`, such as `fit`.\n"
     return text
