@@ -171,3 +171,11 @@ def test_every_prefix_of_the_draws_follows_the_weights(logits, count):
     shares = torch.tensor(logits).double().softmax(0)
     counts = allot(shares, 64)[:count].bincount(minlength=len(shares))
     assert (counts - count * shares).abs().max() < 1
+
+
+def test_two_close_costly_runs_leave_an_honest_band():
+    cheap, costly = problems.forrester.functions
+    xs = [np.linspace(0, 1, 30)[:, None], np.array([[0.8], [0.85]])]
+    post = mf.fit(xs, [cheap(xs[0]), costly(xs[1])], draws=64, verbose=False, seed=0)
+    lower, upper = post.predict(GRID).interval()
+    assert np.mean((lower <= costly(GRID)) & (costly(GRID) <= upper)) > 0.7

@@ -21,6 +21,7 @@ from pyromf.gp.trends import Trend, with_trend
 from pyromf.models.ar1 import AR1
 from pyromf.models.base import Model
 from pyromf.models.dgp.model import DGP
+from pyromf.models.few_runs import prior_spread
 from pyromf.models.gp import GP
 from pyromf.models.mfdgp.model import MFDGP
 from pyromf.models.nargp import NARGP
@@ -34,7 +35,7 @@ class _Apart(Shallow):
     def declare(self, data: Data) -> Sequence[Parameter]:
         levels = {"fidelity": data.fidelities}
         return [
-            *self._kernel.declare(levels, data, data.scale),
+            *self._kernel.declare(levels, data, data.scale, spread=prior_spread(data, 1.0)),
             noise_parameter(data, levels),
             trend_parameter(data.scale, levels),
         ]
@@ -144,7 +145,7 @@ class _Quadratic(AR1):
         return _with(
             super().declare(data),
             amplitude=log_normal(data.scale * _REMAINDER**upper, 1 + upper),
-            trend_scale=log_normal(each, 0.1 + 0.7 * upper),
+            trend_scale=log_normal(each, prior_spread(data, 0.1 + 0.7 * upper)),
         )
 
     def _trends(self, data: Data) -> list[tuple[str, Trend]]:
