@@ -118,10 +118,16 @@ def log_ei(p: Predictive) -> Tensor:
     return if_feasible(p, log_shortfall(p.objectives, best)[..., 0])
 
 
-def narrowed_ei(share: float, p: Predictive) -> Tensor:
-    """`log_ei`, with only a share of the objective's std: it explores less."""
-    narrow = replace(p.objectives, covariances=p.objectives.covariances * share**2)
-    return log_ei(replace(p, objectives=narrow))
+def scaled_ei(factor: float, p: Predictive) -> Tensor:
+    """`log_ei`, with the objective's std times a factor: below 1, it explores less."""
+    scaled = replace(p.objectives, covariances=p.objectives.covariances * factor**2)
+    return log_ei(replace(p, objectives=scaled))
+
+
+def augmented_ei(p: Predictive) -> Tensor:
+    """`log_ei`, less where noise would drown what a run teaches (Huang and others, 2006)."""
+    ratio = p.objectives.std[:, 0].square() / p.objectives.noise[:, 0].clamp(min=1e-100)
+    return log_ei(p) + torch.log(-torch.expm1(-0.5 * torch.log1p(ratio)))
 
 
 def log_pi(p: Predictive) -> Tensor:

@@ -25,7 +25,8 @@ _GLOBAL, _LOCAL, _RIVAL = "global", "local", "rival"
 _CYCLE = _GLOBAL, _LOCAL, _LOCAL  # a step for each target run, in turn
 _SPENT_CYCLE = _GLOBAL, _LOCAL, _RIVAL, _RIVAL
 _ENDING = 0.2  # the last share of a budget, which is too little for another basin
-_CROWDED = 1e-3  # of the range: only EI is trusted to know that so short a step is worth a run
+_BOLD = 3.0  # widens the std at some steps: amid noise, an input can look flat by chance
+_CROWDED = 2e-4  # of the range: only EI is trusted to know that so short a step is worth a run
 _LAST_RUNS = 2  # these can teach no later run, so they keep to the trust region
 # With fewer target runs left than the horizon, exploring has less time to pay: EI's std shrinks.
 _HORIZON, _NARROWEST = 25, 0.3
@@ -55,10 +56,7 @@ class Optimum:
             return stop
         if not noisy and (twin := noise.replicate(history)) is not None:
             return Proposal(twin, history.target)
-        criterion = self.criterion
-        left = history.remaining / history.costs[-1]
-        if criterion is criteria.log_ei and left < _HORIZON:
-            criterion = partial(criteria.narrowed_ei, max(_NARROWEST, (left / _HORIZON) ** 0.5))
+        criterion = _ei(history, noisy) if self.criterion is criteria.log_ei else self.criterion
         searching = partial(search_from, self.surrogate, criterion, levels=levels, rng=rng)
         # Luck would pick a region's centre and shrink it; and a pool is screened whole anyway.
         step = (
@@ -70,8 +68,6 @@ class Optimum:
         if step == _LOCAL:
             centre = rng.choice(region.leaders(history))
             found = self._run(searching(region.around(history, centre), centre=history.x[centre]))
-            if found and self.criterion is not criteria.log_ei and _is_crowded(history, found):
-                found = None
         if found is None:
             search = searching(history)
             found = self._rival(history, search, searching) if step == _RIVAL else None
@@ -79,6 +75,8 @@ class Optimum:
         return found or EXHAUSTED
 
     def _run(self, search: Search) -> Proposal | None:
+        if self.criterion is not criteria.log_ei:
+            search = replace(search, visited=replace(search.visited, same=_CROWDED))
         with torch.enable_grad():
             choice = self.rule(search)
         if choice is not None and choice[1] not in search.levels:
@@ -129,10 +127,15 @@ class Optimum:
         )
 
 
-def _is_crowded(history: History, found: Proposal) -> bool:
-    unit = history.domain.to_unit
-    gaps = np.abs(unit(history.x[history.level == found.level]) - unit(found.x)).max(1)
-    return bool(gaps.min(initial=1.0) < _CROWDED)
+def _ei(history: History, noisy: bool) -> Criterion:
+    """The form of EI that suits the runs that are left."""
+    left = history.remaining / history.costs[-1]
+    if noisy and left > _LAST_RUNS + 1:  # runs that crowd the best would not show which way is down
+        bold = (history.level == history.target).sum() % len(_CYCLE) == 0
+        return partial(criteria.scaled_ei, _BOLD) if bold else criteria.augmented_ei
+    if left < _HORIZON:
+        return partial(criteria.scaled_ei, max(_NARROWEST, (left / _HORIZON) ** 0.5))
+    return criteria.log_ei
 
 
 def _step(history: History) -> str:

@@ -176,6 +176,7 @@ def test_every_fidelity_runs_each_new_point_at_all_of_them():
     assert len(costly - cheap) == 1  # after the last target run, a cheap one is of no use
 
 
+@pytest.mark.filterwarnings("ignore:The costs may be")
 def test_ei_per_cost_uses_an_anticorrelated_source_and_shuns_an_expensive_one():
     costly = mf.problems.forrester.functions[1]
     settings = {"functions": [lambda x: -costly(x), costly], "initial": [5, 3]}

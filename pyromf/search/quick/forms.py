@@ -21,7 +21,7 @@ _COLD_GROWTH = 1.2  # a warm start can be stuck in an old mode, so after this gr
 _TO_JUDGE = 3  # target runs, beyond one for each input, before a source can be found useless
 _DROP_MARGIN = 3.0  # the log density that leaving a source out must gain
 # The same for a transform. It is favoured, since a search cares most for the values that it spreads
-# out; but not on a front, whose hypervolume it distorts.
+# out; but not on a front, whose hypervolume it distorts, nor with noise, whose luck it magnifies.
 _MARGIN, _FRONT_MARGIN = -1.0, 5.0
 _FAR_BEHIND, _REST = 12.0, 3  # a transform that loses by this much sits out for this many runs
 
@@ -107,7 +107,10 @@ class Chooser:
         elif self.transforming and front is not None:
             options += warps.for_objective(y, sign, float(np.ptp(front)))
         levels, count = tuple(np.unique(level).tolist()), len(history.y)
-        margin, forms = _FRONT_MARGIN if objective and goal.objectives > 1 else _MARGIN, {}
+        margin, forms = (
+            _FRONT_MARGIN if self.noisy or (objective and goal.objectives > 1) else _MARGIN,
+            {},
+        )
         for index, transform in enumerate(options):
             past = self.memory.get((levels, index))
             if index and past and past.behind > _FAR_BEHIND and 0 <= count - past.last < _REST:
