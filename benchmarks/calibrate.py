@@ -19,7 +19,7 @@ from benchmarks.common import print_table, timed
 
 T, NOISE, BOUNDS = np.linspace(0.1, 2.9, 8), 0.05, [(0, 3), (1, 3)]
 PRIOR = {"k": dist.Uniform(1, 3)}
-SHORT = {"chains": 12, "draws": 30, "warmup": 16}
+SHORT = {"chains": 12, "draws": 20, "warmup": 12}
 
 
 def code(t, k):
