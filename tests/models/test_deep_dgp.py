@@ -6,7 +6,9 @@ import torch
 
 import pyromf as mf
 from pyromf import acquisition
+from pyromf.core.handlers import isolated
 from pyromf.inference.settings import SVI
+from pyromf.inference.warm_start import GaussianStart
 from pyromf.models.dgp.slip import Slip, unforeseen
 from pyromf.posterior import fitted
 
@@ -118,3 +120,13 @@ def test_nothing_slips_where_the_runs_resolve_the_function(noise):
     error = unforeseen(data, "se") * ones
     slip = Slip.of(data, {"slip": ones, "noise": noise * ones, "_unforeseen": error})
     assert (slip(torch.as_tensor(GRID)) - torch.as_tensor(GRID)).abs().max() < 1e-5
+
+
+def test_chains_are_judged_on_the_function(post):
+    settings = mf.HMC(chains=4, warmup=4, draws=4, max_steps=2)
+    with isolated(0):
+        guide = post.fitted.inference.warm_start.guide.dense()
+        start = GaussianStart.of(post.model._density(post.data), guide)
+    fit = mf.Posterior(fitted.fit(post.model, post.data, settings, 0, start))
+    assert fit.diagnostics.judged == ["predictive_mean", "predictive_std", "noise"]
+    np.testing.assert_allclose(fit.predict(X).mean, Y, atol=0.01)
