@@ -31,7 +31,17 @@ RESULTS = {
     "Result",
 }
 # Users build these, and call only the members that the reference names.
-INTERNAL = {"Data", "Fidelity", "Fixed", "Integer", "Log", "Ordered", "Parameter", "Problem"}
+INTERNAL = {
+    "Data",
+    "Fidelity",
+    "Fixed",
+    "Integer",
+    "Log",
+    "Ordered",
+    "Parameter",
+    "Problem",
+    "Real",
+}
 REFERENCE = (Path(__file__).parents[1] / "docs/api.md").read_text()
 
 
