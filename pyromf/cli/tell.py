@@ -96,7 +96,7 @@ def _is_filler(row: _Row) -> bool:
 class _Sheet:
     def __init__(self, study: Study, table: Table, replace: bool, partial: bool) -> None:
         self._study, self._problem, self._table = study, study.problem, table
-        self._replace, self._partial = replace, partial
+        self._replacing, self._partial = replace, partial
         self._cost, self._call = (column(name, self._problem) for name in ("cost", "call"))
         self.unused = 0
 
@@ -144,7 +144,7 @@ class _Sheet:
 
     def _store(self, trial: Trial, rows: list[_Row]) -> Trial | None:
         filled = [row for row in rows if self._has_result(row)]
-        if not (filled or (self._replace and trial.state != "pending")):
+        if not (filled or (self._replacing and trial.state != "pending")):
             self._leave(rows, "no result yet")
             return None
         if self._call not in self._table.columns:
@@ -173,7 +173,7 @@ class _Sheet:
     def _outcome(self, trial: Trial, rows: list[_Row]) -> dict[str, Any] | None:
         """The trial's state, with its outputs or its reason. None if it is not all there yet."""
         names, results = self._problem.gives(trial.fidelity), []
-        amending = trial.state != "pending" and (self._replace or bool(trial.outputs))
+        amending = trial.state != "pending" and (self._replacing or bool(trial.outputs))
         for row in rows:
             given = {name: row.values[name] for name in names if name in row.values}
             lacking = [name for name in names if name not in given]
@@ -224,15 +224,15 @@ class _Sheet:
             problem = (
                 f"Trial {trial.id} has already been told. To set it aside, use pyromf discard."
             )
-        elif trial.state == "discarded" and self._replace:
+        elif trial.state == "discarded" and self._replacing:
             new = outputs
         elif trial.state == "discarded":
             problem = f"Trial {trial.id} has been discarded. To bring it back, pass --replace."
-        elif new and not self._replace and (not old or new.keys() & old.keys()):
+        elif new and not self._replacing and (not old or new.keys() & old.keys()):
             problem = f"Trial {trial.id} has already been told. To correct it, pass --replace."
         if problem:
             raise self._table.error(index, None, problem)
-        if not self._replace or (
+        if not self._replacing or (
             cost is not None and math.isclose(cost, trial.cost, rel_tol=_SAME)
         ):
             cost = None
@@ -259,7 +259,7 @@ class _Sheet:
             if not (isinstance(variable, Real) and self._is_rounded(variable, asked, given)):
                 moved[name] = given
         moved = {k: v for k, v in moved.items() if k not in space.inactive(trial.x | moved)}
-        if moved and not self._replace:
+        if moved and not self._replacing:
             name = next(iter(moved))
             message = (
                 f"Trial {trial.id} has {trial.x.get(name)!r} here. Fix the id; or if it was run as "
@@ -272,4 +272,4 @@ class _Sheet:
         size = asked if isinstance(variable, Log) else variable.high - variable.low
         near = math.isclose(given, asked, rel_tol=1e-6, abs_tol=_ROUNDING * size)
         last_digit = 10.0 ** int(Decimal(repr(given)).normalize().as_tuple().exponent)
-        return near and (not self._replace or abs(given - asked) <= min(last_digit, 1.0))
+        return near and (not self._replacing or abs(given - asked) <= min(last_digit, 1.0))
