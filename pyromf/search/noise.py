@@ -11,7 +11,6 @@ import numpy as np
 
 from pyromf.search import region
 from pyromf.search.history import History
-from pyromf.search.quick import evidence, process
 
 _NUDGE, _TWIN = 2e-5, 5e-5  # shares of the range: how far a replicate is moved, and may be
 _STEEPEST = 30.0  # twins differ by noise if that would take this many times the usual slope
@@ -112,6 +111,8 @@ def _smoothed(
     history: History, rows: np.ndarray, output: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The mean and std of an output at some runs, and the std of its noise."""
+    from pyromf.search.quick import evidence, process  # SciPy is slow to load, and seldom needed
+
     sign = history.goal.worse[output]
     y, u = sign * history.y[rows, output], 2 * history.domain.to_unit(history.x[rows]) - 1
     middle = np.median(y)
