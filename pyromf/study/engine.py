@@ -296,9 +296,18 @@ class Engine(Books):
         return judging.estimated(self.history(trials), runs, model and self.model, self.seed)
 
     def judged(self) -> list[Trial]:
-        """The trials to rank. A noisy search's target runs take the model's mean as outputs."""
+        """The trials to rank. A noisy search's target runs take the model's mean as outputs.
+
+        Unless the user chose a model for noise, a run must also have been seen to be feasible; and
+        those that were still count, if the estimates leave none.
+        """
         trials = self.trials()
-        return judging.judged(trials, self.estimated(trials))
+        judged = judging.judged(trials, estimates := self.estimated(trials))
+        if not estimates or (self._choices.model and self.model.capabilities.noisy_search):
+            return judged
+        seen = {trial.id for trial in results.verified(self.problem, trials)}
+        judged = [judged[trial.id] if trial.id in seen else trial for trial in trials]
+        return judged if results.verified(self.problem, judged) else trials
 
     def standing(self) -> str:
         """The progress so far, in a few words."""
