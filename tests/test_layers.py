@@ -16,6 +16,7 @@ TREES = {
     )
     for path in sorted((ROOT / "pyromf").rglob("*.py"))
 }
+NAMED_TUPLE = {"_asdict", "_fields", "_make", "_replace"}  # public, in spite of the underscore
 
 
 def package(module):
@@ -69,7 +70,7 @@ def test_no_package_touches_the_underscore_names_of_another():
     owners = {}
     for module, tree in TREES.items():
         for name in private(tree, ast.Store):
-            if re.fullmatch(r"_[^_]\w*", name):
+            if re.fullmatch(r"_[^_]\w*", name) and name not in NAMED_TUPLE:
                 owners.setdefault(name, set()).add(package(module))
     wrong = [
         (module, name)
