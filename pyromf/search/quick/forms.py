@@ -23,6 +23,8 @@ _DROP_MARGIN = 3.0  # the log density that leaving a source out must gain
 # The same for a transform. It is favoured, since a search cares most for the values that it spreads
 # out; but not on a front, whose hypervolume it distorts, nor with noise, whose luck it magnifies.
 _MARGIN, _FRONT_MARGIN = -1.0, 5.0
+# A transform also bends a linear link to a source, which so few target runs would not show.
+_FEW_RUNS, _LINK_MARGIN = 8, 3.0
 _FAR_BEHIND, _REST = 12.0, 3  # a transform that loses by this much sits out for this many runs
 
 
@@ -111,6 +113,8 @@ class Chooser:
             _FRONT_MARGIN if self.noisy or (objective and goal.objectives > 1) else _MARGIN,
             {},
         )
+        if len(levels) > 1 and (level == history.target).sum() < _FEW_RUNS:
+            margin = max(margin, _LINK_MARGIN)
         for index, transform in enumerate(options):
             past = self.memory.get((levels, index))
             if index and past and past.behind > _FAR_BEHIND and 0 <= count - past.last < _REST:
