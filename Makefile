@@ -23,7 +23,7 @@ lint: .venv/dev
 docs: .venv/docs
 	$(BIN)/python docs/sphinx/build.py $(ONLY)
 
-# Starts a Slurm on loopback, tests the queue runner on it, and stops it. See docs/queues.md.
+# Starts a Slurm on loopback, tests the queue runner on it, and stops it. See CONTRIBUTING.md.
 slurm: .venv/dev
 	$(BIN)/python -m pytest --quiet tests/slurm
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
@@ -22,6 +22,11 @@ def test_snippets_run_in_order(page, tmp_path, monkeypatch):
     for block in BLOCK.findall(page.read_text()):
         exec(compile(block, name(page), "exec"), namespace)
     assert len(namespace) > 2
+
+
+def test_the_index_reaches_every_page():
+    index = PAGES[0].read_text().partition("\n## Docs\n")[2]
+    assert [name(page) for page in PAGES[1:] if f"]({name(page)})" not in index] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
