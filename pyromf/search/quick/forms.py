@@ -19,7 +19,7 @@ from pyromf.search.quick import evidence, warps
 
 _COLD_GROWTH = 1.2  # a warm start can be stuck in an old mode, so after this growth it is dropped
 _TO_JUDGE = 3  # target runs, beyond one for each input, before a source can be found useless
-_DROP_MARGIN = 3.0  # the log density that leaving a source out must gain
+_DROP_MARGIN = 0.0  # the log density that leaving a source out must gain: it has to earn its place
 # The same for a transform. It is favoured, since a search cares most for the values that it spreads
 # out; but not on a front, whose hypervolume it distorts, nor with noise, whose luck it magnifies.
 _MARGIN, _FRONT_MARGIN = -1.0, 5.0
