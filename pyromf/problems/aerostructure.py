@@ -111,8 +111,9 @@ def _lift(panels: tuple[int, int], design: Mapping[str, float]) -> float:
     solver.set_val("alpha", design["alpha"])
     # The solver sweeps the mesh before it stretches it from a span of 1, which lessens the angle.
     sweep = np.degrees(np.arctan(design["span"] * np.tan(np.radians(design["sweep"]))))
-    solver.set_val("wing.geometry.sweep", sweep)
-    for name in ("span", "dihedral", "taper"):
+    solver.set_val("wing.sweep", sweep)
+    solver.set_val("wing.taper", design["taper"])
+    for name in ("span", "dihedral"):
         solver.set_val(f"wing.geometry.{name}", design[name])
     chords = [design[f"chord_{place}"] for place in ("tip", "middle", "root")]
     solver.set_val("wing.geometry.chord_cp", chords)
