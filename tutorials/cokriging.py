@@ -34,24 +34,32 @@ fused = mf.AR1().fit(
 print(fused)
 
 # %% [markdown]
+# Four costly runs leave rho unsure, since a curved discrepancy could explain them too. If you know
+# that the codes differ mostly by a tilt, say so with a linear trend.
+
+# %%
+tilted = mf.AR1(trend="linear").fit(fused.data, seed=0)
+
+# %% [markdown]
 # A prediction has a mean, a std and intervals. They count the uncertainty in rho and the
 # lengthscales too, since every posterior draw contributes. No costly run is near the valley.
 
 # %%
 valley = [[0.757]]
 print(f"truth: {costly(np.array(valley))[0]:.2f}")
-for name, post in {"alone": alone, "fused": fused}.items():
+fits = {"Costly runs alone": alone, "With cheap runs": fused, "And a linear trend": tilted}
+for name, post in fits.items():
     prediction = post.predict(valley)
     lower, upper = prediction.interval(0.95)
     print(f"{name}: {prediction.mean[0]:.2f}, 95% within {lower[0]:.2f} to {upper[0]:.2f}")
 
 # %% [markdown]
-# Four runs alone miss the valley. With the cheap runs, the band closes in on it.
+# Four runs alone miss the valley. The cheap runs reveal it, and the trend closes the band on it.
 
 # %%
 x = np.linspace(0, 1, 200)[:, None]
-figure, axes = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
-for ax, post, title in zip(axes, (alone, fused), ("Costly runs alone", "AR1"), strict=True):
+figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), sharey=True, layout="constrained")
+for ax, (title, post) in zip(axes, fits.items(), strict=True):
     ax.plot(x, costly(x), "k--", label="truth")
     mf.plots.slice(post, ax=ax)
     ax.set_title(title)
