@@ -31,6 +31,7 @@ _ADDITIVE_LENGTHS = 1.0, 0.25
 # products, and the long and short additive terms. All are vague, so that runs can switch one off.
 _SCALES = (1.0, 1.5), (0.2, 2.0), (0.2, 2.0), (0.2, 2.0), (0.1, 1.5), (0.03, 1.5)
 _DISCREPANCY, _DISCREPANCY_SPREAD = 0.2, 2.0  # a later delta is expected to be smaller, as in AR1
+_TILT = 0.5  # but not its slopes: a tilt is the commonest fault of a source, and moves its optimum
 _NOISE, _RELATIVE_NOISE = (1e-3, 2.5), (0.05, 2.0)
 _LENGTH = 0.7  # the median lengthscale, over the root of the number of inputs; twice that later
 _SHARED_SPREAD, _OWN_SPREAD = 1.0, 1.0  # of the log lengthscales
@@ -75,7 +76,7 @@ def prior(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
         medians, spreads = np.array([*_SCALES, _NOISE]).T
         if level:
             medians[:-1] *= _DISCREPANCY
-            spreads[0] = _DISCREPANCY_SPREAD
+            medians[1], spreads[0] = _TILT, _DISCREPANCY_SPREAD
         means += [
             np.full(width, math.log(_LENGTH * width**0.5 * (2 if level else 1))),
             np.log(medians),
