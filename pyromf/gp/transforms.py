@@ -151,13 +151,13 @@ def _check_runs(transform: Transform | None, data: Data, k: int, y: Tensor, z: T
         raise _not_rising(transform)
 
 
-def candidates(y: Tensor) -> list[list[Transform]]:
+def candidates(y: Tensor) -> list[list[ShiftedLog]]:
     """Transforms worth trying on these values, in chains from the mildest to the strongest."""
     y = y[~y.isnan()]
     if len(y.unique()) < 4:
         return []
     skew = float(((y - y.mean()) / y.std()).pow(3).mean())
-    chains: list[list[Transform]] = []
+    chains: list[list[ShiftedLog]] = []
     if y.min() > 0 and y.max() > _LEAST_RATIO * y.min() and skew > 0:
         chains.append([ShiftedLog(high=_BEYOND * float(y.max()))])
     if abs(skew) > _LEAST_SKEW:

@@ -23,6 +23,9 @@ _JUDGED = 150  # observations: more would hardly change which transform wins
 # A transform is fitted to the extremes of the runs, and mostly of the cheap ones, so a slight gain
 # does not carry over to new runs.
 _MARGIN, _MARGIN_PER_RUN = 2.0, 0.15
+# A shifted log is steepest at the extreme of all runs, which a costly fidelity with an offset of
+# its own may pass. So with several fidelities it must gain this many times as much.
+_SHIFT_FACTOR = 2.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -100,8 +103,9 @@ class Observing(Model):
             return evidence(fit) + float(observation.log_jacobian(runs))
 
         scores: dict[Transform | None, float] = {None: score(None)}
-        margin = _MARGIN + _MARGIN_PER_RUN * len(runs.y)
         for chain in chains:
+            factor = _SHIFT_FACTOR if chain[0].low and len(data.xs) > 1 else 1.0
+            margin = _MARGIN + _MARGIN_PER_RUN * factor * len(runs.y)
             last = scores[None]
             for step, transform in enumerate(chain, 1):
                 scores[transform] = score(transform) - margin * step
