@@ -46,7 +46,7 @@ def test_every_tutorial_is_listed():
 
 @pytest.mark.parametrize("name", mf.plots.__all__)
 def test_a_plot_of_the_wrong_thing_says_what_it_takes(name):
-    arguments = [mf.GP(), "noise"] if name == "prior_posterior" else [mf.GP()]
+    arguments = [mf.GP(), "noise"] if name in ("prior_posterior", "curves") else [mf.GP()]
     with pytest.raises(mf.InputError, match=r"but got GP\. Get one from"):
         getattr(mf.plots, name)(*arguments)
 

@@ -45,7 +45,11 @@ class Diagnostics:
     problems: list[str] = field(default_factory=list)
 
     def plain(self) -> dict[str, Any]:
-        """The arguments that build it again, as JSON. The ELBO is left to `Inference`."""
+        """Put the checks in a form that can be saved.
+
+        Returns:
+            The arguments that build them again, as JSON, without the ELBO.
+        """
         return vars(self) | {"elbo": None}
 
     def __repr__(self) -> str:

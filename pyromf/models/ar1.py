@@ -13,6 +13,7 @@ from pyromf.core.handlers import Values
 from pyromf.gp.priors import Parameter
 from pyromf.gp.process import Process
 from pyromf.gp.trends import Latent, Trend, check_trend, polynomial, with_trend
+from pyromf.models.few_runs import prior_spread
 from pyromf.models.shallow.model import Shallow, noise_parameter, trend_parameter
 
 
@@ -48,7 +49,7 @@ class AR1(Shallow):
         upper = torch.tensor([t > 0 and runs > 2 for t, runs in enumerate(data.sizes)]).double()
         stretch, scale = 1 + upper[:, None], data.scale * torch.exp(-upper)
         parameters = [
-            *self._kernel.declare(levels, data, scale, stretch, spread=1 + upper),
+            *self._kernel.declare(levels, data, scale, stretch, prior_spread(data, 1 + upper)),
             noise_parameter(data, levels),
             trend_parameter(data.scale, levels),
         ]

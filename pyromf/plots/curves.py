@@ -38,7 +38,10 @@ def curves(
         InputError: If this is not a fit of `Curves`, or there are too many points to draw.
     """
     if not isinstance(post, CurvePosterior):
-        raise InputError(f"This plot takes a fit of Curves, but got {type(post).__name__}.")
+        raise InputError(
+            f"This plot takes a fit of Curves, but got {type(post).__name__}. "
+            "Get one from Curves.fit."
+        )
     grid, prediction = post.grid_of(fidelity), post.predict(x, fidelity)
     count = len(prediction.mean)
     if grid.ndim > 1:

@@ -58,7 +58,8 @@ def default_sizes(problem: Problem, budget: float | None) -> list[int]:
     if cheap and problem.candidates is not None:
         runs = _POOL_RUNS
     elif not cheap:
-        affordable = _MOST_RUNS if budget is None else max(_FEWEST, int(_SHARE * budget / costly))
+        seeks = problem.objectives  # a boundary must be looked for all over
+        affordable = max(_FEWEST, int(_SHARE * budget / costly)) if budget and seeks else _MOST_RUNS
         runs = min(2 * len(problem.inputs) + 2, _MOST_RUNS, affordable)
     sizes = _with_cheap(problem, runs)
     while budget is not None and runs > 2 and cost_of(problem, sizes) > 2 * budget / 3:
@@ -96,7 +97,7 @@ def design(
     if problem.candidates is None and not (problem.input_constraints or space.active):
         plan = designs.latin_hypercube(most, len(space.variables), seed=rng)
         # The centre is the nearest point, on average, to an unknown optimum.
-        if plan.shape[1] > 1 and not revision:
+        if plan.shape[1] > 1 and problem.objectives and not revision:
             plan[np.linalg.norm(plan - 0.5, axis=1).argmin()] = 0.5
         points = distinct(map(space.at, plan))
     else:

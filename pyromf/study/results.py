@@ -108,7 +108,11 @@ def pareto(problem: Problem, trials: Sequence[Trial]) -> list[Trial]:
     found = verified(problem, trials)
     values = _objectives(problem, found)
     kept = undominated(values)
-    return [found[i] for i in values[:, 0].argsort(kind="stable") if kept[i]]
+    front: dict[tuple[Any, ...], Trial] = {}
+    for i in values[:, 0].argsort(kind="stable"):
+        if kept[i]:  # replicates share an estimate, and the first stands for them
+            front.setdefault(tuple(found[i].x.values()), found[i])
+    return list(front.values())
 
 
 def reference(problem: Problem, goal: Goal, trials: Sequence[Trial]) -> np.ndarray | None:

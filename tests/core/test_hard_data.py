@@ -56,8 +56,9 @@ def test_a_constant_is_predicted(value):
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e9, 0), (1e-9, 0), (1, 1e6)])
-@pytest.mark.parametrize("method", ["svi", "map"])
+@pytest.mark.parametrize("method", [mf.SVI(correct=False), "map"], ids=["svi", "map"])
 def test_mean_and_std_scale_with_y(scale, shift, method):
+    """Rounding can change which draws the correction picks: the contract test allows for that."""
     xs = [column(11), column(5)]
     ys = [CHEAP(xs[0]), COSTLY(xs[1])]
     plain = mf.AR1().fit(xs, ys, method=method, seed=0).predict(GRID)

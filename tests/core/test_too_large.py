@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import pyromf as mf
-from pyromf.models.modgp import model as modgp
 
 
 def table(rows, columns=1):
@@ -61,6 +60,6 @@ def test_modgp_starts_from_one_draw_at_a_time_on_many_runs(monkeypatch):
     def stop(density):
         raise RuntimeError(f"batches of {density.chunk}.")
 
-    monkeypatch.setattr(modgp, "laplace", stop)
+    monkeypatch.setattr("pyromf.models.modgp.starts.laplace", stop)
     with pytest.raises(RuntimeError, match=r"batches of 1\."):
         mf.MODGP().fit(table(750), table(750, 2))

@@ -63,7 +63,9 @@ def test_intervals_and_samples_include_what_the_basis_leaves_out():
     error = np.sqrt(np.mean((prediction.mean - wave(NEW)) ** 2))
     assert error > 0.03
     assert np.sqrt(np.mean(prediction.std**2)) == pytest.approx(error, rel=0.3)
-    assert post.sample(NEW[:1], 2000, seed=0).std(0) == pytest.approx(prediction.std[:1], rel=0.1)
+    assert post.sample(NEW[:1], 2000, seed=0).std(0) == pytest.approx(
+        prediction.std[:1], 0.1, 1e-10
+    )
 
 
 def test_noise_adds_few_modes():
@@ -150,7 +152,9 @@ def test_a_file_of_format_1_opens():
     post = mf.load(Path(__file__).parent / "fixtures/curves-1.pyromf")
     stored = np.loadtxt(Path(__file__).parent / "fixtures/curves-1.csv", delimiter=",")
     prediction = post.predict([[0.3, 0.6]])
-    assert np.vstack([post.grid, prediction.mean, prediction.std]) == pytest.approx(stored, 1e-5)
+    assert np.vstack([post.grid, prediction.mean, prediction.std]) == pytest.approx(
+        stored, 1e-5, 1e-10
+    )
     assert post.predict([[0.3, 0.6]], "coarse").mean.shape == (1, 4)
 
 

@@ -244,7 +244,8 @@ def test_modgp_without_links_has_the_density_of_gp(likelihood):
 
 def test_modgp_without_links_has_the_posterior_of_gp():
     models = mf.MODGP(priors=OFF), mf.GP(kernel="matern52")
-    deep, plain = (model.fit(*noisy_pair(), seed=0) for model in models)
+    method = mf.SVI(correct=False)  # the same guide for both, though one has twice the latents
+    deep, plain = (model.fit(*noisy_pair(), method=method, seed=0) for model in models)
     for name in ("noise", "amplitude", "lengthscale"):
         found = np.log(deep.draws[name]).reshape(-1, 2)
         expected = np.log(np.column_stack([plain.draws[f"y{k}.{name}"] for k in (0, 1)]))

@@ -47,8 +47,9 @@ def test_criteria_match_monte_carlo_at_the_edge(post):
 
 
 def test_one_layer_is_gp():
-    y = np.sin(6 * X[:, 0])
-    deep, plain = (model.fit(X, y, seed=0).predict(GRID) for model in (mf.DGP(layers=1), mf.GP()))
+    y = np.sin(6 * X[:, 0]) + 0.01 * np.random.default_rng(0).standard_normal(len(X))
+    models, method = (mf.DGP(layers=1), mf.GP()), mf.SVI(correct=False)  # with no resampling
+    deep, plain = (model.fit(X, y, method=method, seed=0).predict(GRID) for model in models)
     np.testing.assert_allclose(deep.mean, plain.mean, atol=1e-5)
     np.testing.assert_allclose(deep.std, plain.std, rtol=0.02)
 

@@ -141,9 +141,9 @@ def test_joint_samples_and_held_out_runs_match_kriging():
     layer = Layer(PRIOR, runs=Runs(X, Y, tensor([NOISE**2])))
     samples = layer.sample(NEW, 40_000, torch.Generator().manual_seed(0))
     np.testing.assert_allclose(samples.mT.cov(), kriging(X, Y, NEW)[1], rtol=0.03, atol=2e-3)
-    gap, variance = layer.held_out()
+    held, variance, *_ = layer.held_out()
     mean, covariance = kriging(X[1:], Y[1:], X[:1])
-    assert float(Y[0] - gap[0]) == pytest.approx(mean[0])
+    assert float(held[0]) == pytest.approx(mean[0])
     assert float(variance[0]) == pytest.approx(covariance[0, 0] + NOISE**2)
 
 

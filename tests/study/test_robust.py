@@ -139,7 +139,7 @@ def test_each_case_runs_and_repeats(name):
 
 
 def test_a_long_search_reuses_its_draws_on_the_new_runs():
-    study = mf.Study(mf.Problem({"x": (0.0, 1.0)}, {"f": "min"}), seed=0)
+    study = mf.Study(mf.Problem({"x": (0.0, 1.0)}, {"f": "min"}), model=mf.GP(), seed=0)
     study.add([{"x": x, "f": (x - 0.3) ** 2} for x in np.linspace(0, 1, 165)])
     study.tell(study.ask(), 0.0)
     before = mf.Posterior(study.engine.strategy.surrogate._last)
