@@ -118,7 +118,8 @@ class Problem:
             name: each.cost or 10.0 ** (level + 1 - len(self.sources))
             for level, (name, each) in enumerate(self.sources.items())
         }
-        parts.warn_of_order(self.fidelities)
+        if self.objectives:  # a feasible region may list the sources of several simulators
+            parts.warn_of_order(self.fidelities)
         if self.sampling:
             calls = self.sampling.count
             self.fidelities = {name: total([calls * c]) for name, c in self.fidelities.items()}
