@@ -6,8 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-POWER_EXPONENTIAL = "power_exponential"
-NAMES = ("squared_exponential", "matern12", "matern32", "matern52", POWER_EXPONENTIAL)
 _LOG2_E = math.log2(math.e)
 _STRETCH = {"squared_exponential": -_LOG2_E / 2, "matern12": 1.0, "matern32": 3.0, "matern52": 5.0}
 

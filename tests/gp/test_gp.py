@@ -12,7 +12,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
 
 import pyromf as mf
-from pyromf.gp import correlations, gaussian
+from pyromf.gp import correlations, gaussian, kernels
 
 RNG = np.random.default_rng(0)
 X, NEW = RNG.uniform(0, 3, (15, 2)), RNG.uniform(0, 3, (7, 2))
@@ -167,7 +167,7 @@ def test_hand_written_derivatives_agree_with_finite_differences(name, batched):
     assert torch.autograd.gradgradcheck(density, arguments)
 
 
-@given(st.sampled_from(correlations.NAMES), st.integers(0, 10**6), st.integers(1, 30))
+@given(st.sampled_from(list(kernels.NAMED)), st.integers(0, 10**6), st.integers(1, 30))
 def test_every_kernel_is_a_correlation(name, seed, width):
     rng = np.random.default_rng(seed)
     x, lengthscale = torch.as_tensor(rng.random((8, width))), torch.as_tensor(rng.random(width))
