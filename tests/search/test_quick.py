@@ -82,17 +82,33 @@ def history_of(function, sizes, **problem):
     return study.engine.history()
 
 
-def test_predictions_are_the_dense_conditional_of_each_output():
+def two_outputs_at_two_fidelities():
     def function(a, b, level):
         return {"f": np.exp(2 * a + np.sin(b)) + level * a, "g": np.cos(3 * a) * b - level}
 
-    history = history_of(
+    return history_of(
         function,
         (14, 13),
         objectives={"f": "min"},
         constraints={"g": "<= 1"},
         fidelities={"low": 1, "high": 9},
     )
+
+
+@pytest.mark.parametrize("levels", [[1], [0, 1]])
+def test_the_gradients_of_predictions_match_differences(levels):
+    fitted = QuickSurrogate().condition(two_outputs_at_two_fidelities(), 0)[0]
+
+    def moments(x):
+        mixture = fitted.mixture(x, levels)
+        return mixture.means, 1e3 * mixture.covariances
+
+    x = torch.tensor([[0.3, 1.0], [1.7, -4.0]], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(moments, x, eps=1e-4, atol=1e-5, rtol=1e-3)
+
+
+def test_predictions_are_the_dense_conditional_of_each_output():
+    history = two_outputs_at_two_fidelities()
     surrogate, x = QuickSurrogate(), torch.tensor([[0.3, 1.0], [1.7, -4.0]], dtype=torch.float64)
     fitted = surrogate.condition(history, 0)[0]
     mixture, levels = fitted.mixture(x, [0, 1]), torch.tensor([0, 0, 1, 1])

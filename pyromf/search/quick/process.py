@@ -106,6 +106,17 @@ def terms(products: Any, gaps: Any) -> list[Any]:
     return quadratic + [(each**2 / width / (each**2 + gaps)).sum(0) for each in _ADDITIVE_LENGTHS]
 
 
+def slopes(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """(terms, inputs, ...): the derivatives of `terms` by each input of the first point."""
+    width, products, steps = len(a), a * b, a - b
+    found, gaps = np.empty((TERMS, *products.shape)), steps * steps
+    found[0], found[1] = b * (3 / width), products * b * (18 / width)
+    found[2] = (products.sum(0) - products) * b * (18 / width / max(width - 1, 1))
+    for row, each in enumerate(_ADDITIVE_LENGTHS, 3):
+        found[row] = steps * (-2 * each**2 / width) / (each**2 + gaps) ** 2
+    return found
+
+
 def mixing(rho: np.ndarray, without: int | None = None) -> np.ndarray:
     """(..., levels, levels): the weight of each delta in each level; or its slope by one rho."""
     count = rho.shape[-1] + 1
