@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -39,6 +39,10 @@ class Visited:
     def new(self, x: Tensor, level: int) -> Tensor:
         """Whether a run of `level` at each x would be allowed: it repeats none, unless it may."""
         return ~self.among(x, self.failed[level] if self.repeats else self.tried[level])
+
+    def apart(self, distance: float) -> "Visited":
+        """The same, where a new run must be at least this far from the others."""
+        return replace(self, same=max(self.same, distance))
 
     def among(self, x: Tensor, points: Tensor) -> Tensor:
         """Whether each x is one of `points`."""

@@ -29,6 +29,8 @@ class History:
             but cannot be the answer, and may lie outside the bounds. By default, all.
         current: (n,): whether each run was chosen for the present inputs and goal. Earlier ones
             may crowd a place that is no longer an optimum. By default, all.
+        needed: (n,): whether each run bears on the present step. A surrogate may leave out the
+            others, such as the crowd in a basin that is spent. By default, all.
     """
 
     domain: Domain
@@ -45,9 +47,10 @@ class History:
     gives: np.ndarray = field(default_factory=lambda: np.array(True))
     inside: np.ndarray = field(default_factory=lambda: np.array(True))
     current: np.ndarray = field(default_factory=lambda: np.array(True))
+    needed: np.ndarray = field(default_factory=lambda: np.array(True))
 
     def __post_init__(self) -> None:
-        shapes = dict.fromkeys(["inside", "current"], self.level.shape)
+        shapes = dict.fromkeys(["inside", "current", "needed"], self.level.shape)
         shapes["gives"] = len(self.fidelities), len(self.outputs)
         for name, shape in shapes.items():
             given = getattr(self, name)
@@ -75,7 +78,7 @@ class History:
 
     def select(self, kept: np.ndarray) -> "History":
         """The same problem, with the runs of a mask or of some indices."""
-        names = "x", "y", "level", "state", "inside", "current"
+        names = "x", "y", "level", "state", "inside", "current", "needed"
         return replace(self, **{name: getattr(self, name)[kept] for name in names})
 
     def only(self, levels: range) -> "History":

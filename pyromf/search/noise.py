@@ -11,8 +11,9 @@ import numpy as np
 
 from pyromf.search import region
 from pyromf.search.history import History
+from pyromf.search.region import TWIN
 
-_NUDGE, _TWIN = 2e-5, 5e-5  # shares of the range: how far a replicate is moved, and may be
+_NUDGE = 2e-5  # the share of the range by which a replicate is moved
 _STEEPEST = 30.0  # twins differ by noise if that would take this many times the usual slope
 _DOUBTFUL = 3.0  # and between this and that, a second replicate is made
 _ROUGH = 0.02  # runs look rough if the fitted noise is this share of their median gap to the best
@@ -51,7 +52,7 @@ def replicate(history: History) -> np.ndarray | None:
     if not due or count % _EVERY or domain.pool is not None or not domain.space.continuous.any():
         return None
     best, unit = region.ranked(history)[0], domain.to_unit(history.x)
-    beside = (history.level == history.target) & (np.linalg.norm(unit - unit[best], axis=1) < _TWIN)
+    beside = (history.level == history.target) & (np.linalg.norm(unit - unit[best], axis=1) < TWIN)
     if (history.state[beside] != "complete").any():
         return None
     if not any(_is_open(history, output) for output in range(len(history.outputs))):
@@ -60,7 +61,7 @@ def replicate(history: History) -> np.ndarray | None:
         for step in (_NUDGE, -_NUDGE):
             x = domain.snap(unit[[best]] + step * (np.arange(unit.shape[1]) == column))
             gaps = np.linalg.norm(unit[beside] - domain.to_unit(x), axis=1)
-            if _NUDGE * 0.6 < gaps.min() < _TWIN and domain.admitted(x)[0]:
+            if _NUDGE * 0.6 < gaps.min() < TWIN and domain.admitted(x)[0]:
                 return x[0]
     return None
 
@@ -91,7 +92,7 @@ def _twins(history: History, output: int) -> tuple[np.ndarray, np.ndarray, np.nd
     differences, steepness = np.abs(y[pairs[:, 0]] - y[pairs[:, 1]]), np.zeros(len(pairs))
     for k, (first, second) in enumerate(pairs):
         gaps = np.linalg.norm(unit - unit[first], axis=1)
-        far = gaps > _TWIN
+        far = gaps > TWIN
         slope = np.median(np.abs(y - y[first])[far] / gaps[far]) if far.any() else 0.0
         if differences[k] > 1e-10 * abs(y[first]):  # beyond rounding
             steepness[k] = (
@@ -104,7 +105,7 @@ def _pairs(unit: np.ndarray) -> np.ndarray:
     """(pairs, 2): twins. Along any line, each is among the next few points to the other."""
     order = (unit @ np.sqrt(np.arange(2, 2 + unit.shape[1]))).argsort()
     pairs = np.vstack([np.column_stack([order[:-step], order[step:]]) for step in (1, 2, 3)])
-    return pairs[np.linalg.norm(unit[pairs[:, 0]] - unit[pairs[:, 1]], axis=1) < _TWIN]
+    return pairs[np.linalg.norm(unit[pairs[:, 0]] - unit[pairs[:, 1]], axis=1) < TWIN]
 
 
 def _smoothed(

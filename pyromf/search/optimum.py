@@ -1,7 +1,7 @@
 """The strategy that seeks an optimum: a criterion scores points, and a rule picks the run.
 
 Steps over the whole domain alternate with steps in a trust region. Once the best run's basin is
-spent, most steps go to the next most promising basin.
+spent, the steps look elsewhere, and its last digits wait for the end of the budget.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,9 +21,13 @@ from pyromf.search.step import explore, search_from
 from pyromf.search.strategy import EXHAUSTED, Proposal, Stop
 from pyromf.search.surrogate import Surrogate
 
-_GLOBAL, _LOCAL, _RIVAL = "global", "local", "rival"
+_GLOBAL, _LOCAL = "global", "local"
+_RIVAL = "rival"  # in the next most promising basin
+_AWAY = "away"  # over the whole domain, for a gain that the spent basin cannot give
+_ONWARD = "onward"  # a local step, if it is long: a valley can pass for a spent basin
 _CYCLE = _GLOBAL, _LOCAL, _LOCAL  # a step for each target run, in turn
-_SPENT_CYCLE = _GLOBAL, _LOCAL, _RIVAL, _RIVAL
+_SPENT_CYCLE = _AWAY, _RIVAL, _ONWARD, _RIVAL
+_AWAY_GAIN, _ONWARD_STEP = 0.2, 0.01  # in stds of the objective, and shares of the range
 _ENDING = 0.2  # the last share of a budget, which is too little for another basin
 _BOLD = 3.0  # widens the std at some steps: amid noise, an input can look flat by chance
 _CROWDED = 2e-4  # of the range: only EI is trusted to know that so short a step is worth a run
@@ -56,27 +60,27 @@ class Optimum:
             return stop
         if not noisy and (twin := noise.replicate(history)) is not None:
             return Proposal(twin, history.target)
+        # Luck would pick a region's centre and shrink it; and a pool is screened whole anyway.
+        regional = self.regions and not noisy and history.domain.pool is None
+        step = _step(history) if regional else _GLOBAL
         criterion = _ei(history, noisy) if self.criterion is criteria.log_ei else self.criterion
         searching = partial(search_from, self.surrogate, criterion, levels=levels, rng=rng)
-        # Luck would pick a region's centre and shrink it; and a pool is screened whole anyway.
-        step = (
-            _step(history)
-            if self.regions and not noisy and history.domain.pool is None
-            else _GLOBAL
-        )
         found = None
-        if step == _LOCAL:
-            centre = rng.choice(region.leaders(history))
-            found = self._run(searching(region.around(history, centre), centre=history.x[centre]))
-        if found is None:
-            search = searching(history)
-            found = self._rival(history, search, searching) if step == _RIVAL else None
-            found = found or self._run(search)
-        return found or EXHAUSTED
+        if step in (_LOCAL, _ONWARD):
+            row = rng.choice(region.leaders(history))
+            found = self._run(searching(region.around(history, row), centre=history.x[row]))
+            if found and step == _ONWARD and region.distance(history, row, found.x) < _ONWARD_STEP:
+                found = None
+        if found is None and step not in (_GLOBAL, _LOCAL):
+            search = searching(region.thinned(history))
+            if step == _RIVAL or history.target:  # a cheap source can scout any rival
+                found = self._rival(history, search, searching)
+            found = found or self._run(_away(search))
+        return found or self._run(searching(history)) or EXHAUSTED
 
     def _run(self, search: Search) -> Proposal | None:
         if self.criterion is not criteria.log_ei:
-            search = replace(search, visited=replace(search.visited, same=_CROWDED))
+            search = replace(search, visited=search.visited.apart(_CROWDED))
         with torch.enable_grad():
             choice = self.rule(search)
         if choice is not None and choice[1] not in search.levels:
@@ -98,9 +102,7 @@ class Optimum:
             return None
         centre, part = history.x[found[0]], found[1]
         search = searching(part, centre=centre)
-        if (
-            not part.eligible.any()
-        ):  # only a cheap source has been there: improve on what it promises
+        if not part.eligible.any():  # only a source has been there: improve on what it promises
             with torch.no_grad():
                 promised = search.predictive(torch.as_tensor(centre)[None]).objectives.mean
             search = replace(search, front=promised)
@@ -127,6 +129,14 @@ class Optimum:
         )
 
 
+def _away(search: Search) -> Search:
+    """A search for a large gain, that keeps out of the crowds which its model has not seen."""
+    x = search.visited.worked[-1][:1]
+    front = search.front - _AWAY_GAIN * search.predictive(x).scale[0]
+    apart = search.visited.apart(region.CROWD * x.shape[1] ** 0.5)
+    return replace(search, front=front, visited=apart)
+
+
 def _ei(history: History, noisy: bool) -> Criterion:
     """The form of EI that suits the runs that are left."""
     left = history.remaining / history.costs[-1]
@@ -148,7 +158,10 @@ def _step(history: History) -> str:
         return step
     paid = np.asarray(history.costs)[history.level].sum()
     ending = history.remaining * (1 - _ENDING) <= _ENDING * paid
+    if region.is_polished(history, best):
+        return _RIVAL if count % 2 else _AWAY
+    if history.remaining < (_LAST_RUNS + 1) * history.costs[-1]:
+        return _LOCAL
     if not ending and region.is_spent(history, best, best):
-        step = _SPENT_CYCLE[count % len(_SPENT_CYCLE)]
-    step = _LOCAL if history.remaining < (_LAST_RUNS + 1) * history.costs[-1] else step
-    return _RIVAL if step == _LOCAL and region.is_polished(history, best) else step
+        return _SPENT_CYCLE[count % len(_SPENT_CYCLE)]
+    return step

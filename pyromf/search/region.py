@@ -12,7 +12,8 @@ import numpy as np
 from pyromf.search.history import History
 from pyromf.search.pareto import undominated
 
-_LEAST_RADIUS = 1e-4  # of the range; as are all the distances here
+TWIN = 5e-5  # runs this near are replicates; of the range, as are all the distances here
+_LEAST_RADIUS = 1e-4
 _REOPENED = 0.25  # the radius until enough runs have followed a revision
 # A basin is spent once a step this short changes the objective by less than a share of its spread.
 _SHORT_STEP, _SMALL_GAIN = 0.005, 1e-3
@@ -24,6 +25,7 @@ _RIVAL_STEP, _RIVAL_GAIN = 0.02, 0.05
 _POLISHED = 3  # runs within the least radius of the best, after which more would gain nothing
 _ON_A_LIMIT = 1e-7  # that distance with constraints: at a limit the objective still has a slope
 _ONE_BASIN = 0.1  # runs nearer than this are in one basin, whatever the model says
+CROWD = 0.05  # from afar, runs nearer than this tell no more than one of them
 _HILL = 0.02  # a rise between two runs, in stds of the objective, that parts their basins
 _PATH = np.linspace(0.1, 0.9, 7)[:, None, None]  # where a hill is looked for
 _MOST_RIVALS = 100  # of the best runs: no other would start a better basin
@@ -49,10 +51,15 @@ def leaders(history: History) -> np.ndarray:
     return feasible[undominated(goal.standard(history.y[feasible])[:, : goal.objectives])]
 
 
+def distance(history: History, row: int, x: np.ndarray) -> np.ndarray:
+    """From one run to the points x (..., columns), as the root mean square over the columns."""
+    to_unit = history.domain.to_unit
+    return np.sqrt(((to_unit(x) - to_unit(history.x[row])) ** 2).mean(-1))
+
+
 def distances(history: History, row: int) -> np.ndarray:
-    """(n,): from one run to each, as the root mean square over the columns."""
-    unit = history.domain.to_unit(history.x)
-    return np.sqrt(((unit - unit[row]) ** 2).mean(1))
+    """(n,): from one run to each."""
+    return distance(history, row, history.x)
 
 
 def around(history: History, row: int, most: float = 1.0) -> History:
@@ -80,12 +87,14 @@ def is_spent(history: History, row: int, best: int) -> bool:
     step, share = (
         (_SCOUTED_STEP, _SMALL_GAIN * inputs) if history.target else (_SHORT_STEP, _SMALL_GAIN)
     )
-    spread = abs(np.median(values[rows[: 2 * inputs + 2]]) - values[best])
+    far = values[rows[distances(history, best)[rows] > _ONE_BASIN]]
+    spread = abs(np.median(far) - values[best]) if len(far) else 0.0
     small = max(share * spread, (history.tolerance or 0) / 4)
     small += _RIVAL_GAIN * (values[row] - values[best])
-    near = distances(history, row)[rows] < (step if row == best else max(step, _RIVAL_STEP))
+    gaps = distances(history, row)[rows]  # a replicate was never meant to gain, so it is no sign
+    near = (gaps > TWIN) & (gaps < (step if row == best else max(step, _RIVAL_STEP)))
     near &= (goal.violation(history.y[rows]) == 0) & history.current[rows]
-    return int((near & (np.abs(values[rows] - values[row]) <= small)).sum()) > 1
+    return bool((near & (np.abs(values[rows] - values[row]) <= small)).any())
 
 
 def is_polished(history: History, row: int) -> bool:
@@ -97,19 +106,34 @@ def is_polished(history: History, row: int) -> bool:
     return int((near & history.current).sum()) > _POLISHED
 
 
+def thinned(history: History) -> History:
+    """The history, where only the best run of each crowd is needed, at each fidelity."""
+    needed, order = history.state != "complete", ranked(history)
+    others = np.setdiff1d(np.flatnonzero(~needed), order)[::-1]  # later runs are better placed
+    free = np.ones(len(needed), bool)
+    for row in [*order, *others]:
+        if free[row]:
+            needed[row] = True
+            free &= (distances(history, row) > CROWD) | (history.level != history.level[row])
+    return replace(history, needed=needed)
+
+
 def rival(
     history: History, best: int, expected: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[int, History] | None:
     """The most promising run, of any fidelity, in a basin that is not spent; and its region.
 
     Two runs are in different basins if the model sees a hill between them (Ursem, 1999). In the
-    history that is returned, only the runs in the region count as runs to improve on.
+    history that is returned, only the runs in the region count as runs to improve on; and better
+    runs elsewhere are not needed, since they would set the transform and the scale of the fit.
 
     Args:
         expected: The model's objective at some points, in stds; infinite where it is infeasible.
     """
     rows = np.flatnonzero((history.state == "complete") & history.inside)
     values, unit = expected(history.x[rows]), history.domain.to_unit(history.x)
+    of_runs = np.full(len(unit), np.inf)
+    of_runs[rows] = values
     order = values.argsort()[: min(_MOST_RIVALS, np.isfinite(values).sum())]
     rows, values, reach, spent = rows[order], values[order], np.ones(len(order)), best
     while len(rows):
@@ -121,10 +145,12 @@ def rival(
         if not len(rows):
             break
         # The basin's best target run stands for it, if one is near its most promising run.
-        own = [k for k in ranked(history) if np.abs(unit[k] - unit[rows[0]]).max() < reach[0] / 2]
+        near = np.abs(unit - unit[rows[0]]).max(1) < reach[0] / 2
+        own = [k for k in ranked(history) if near[k]]
         spent = own[0] if own else rows[0]
         if not (own and is_spent(history, spent, best)):
             region = around(history, spent, reach[0] / 2)
-            return spent, replace(region, inside=np.isin(np.arange(len(unit)), own))
+            needed = near | (of_runs >= values[0])
+            return spent, replace(region, inside=np.isin(np.arange(len(unit)), own), needed=needed)
         reach[0] = 0.0
     return None

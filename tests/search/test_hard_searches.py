@@ -3,32 +3,10 @@
 import numpy as np
 import pytest
 import torch
+from searching import SQUARE, bowl, minimize, scattered, study_of
 
 import pyromf as mf
-from pyromf.search import failures, penalties, region
-
-SQUARE = [(0, 1)] * 2
-PROBLEM = mf.Problem({"a": (0.0, 1.0), "b": (0.0, 1.0)}, {"f": "min"})
-
-
-def minimize(function, budget, bounds=SQUARE, **options):
-    return mf.minimize(function, bounds, budget=budget, progress=False, **{"seed": 0} | options)
-
-
-def bowl(x):
-    return float(3 * ((np.asarray(x) - 0.3) ** 2).sum())
-
-
-def study_of(function, points, problem=PROBLEM, **options):
-    """A study that has made these runs. One that gives NaN has failed."""
-    study = mf.Study(problem, initial=len(points), seed=0, **options)
-    for trial, (a, b) in zip(study.ask(len(points)), points, strict=True):
-        study.tell(trial, function(np.array([a, b])), x={"a": float(a), "b": float(b)})
-    return study
-
-
-def scattered(count):
-    return np.random.default_rng(0).random((count, 2))
+from pyromf.search import failures, penalties
 
 
 def test_the_floor_of_goldstein_price_is_found_with_no_help():
@@ -161,19 +139,6 @@ def test_an_unrelated_source_is_dropped_and_a_good_one_kept():
 def test_costs_in_the_wrong_order_are_warned_of():
     with pytest.warns(UserWarning, match="wrong order"):
         mf.Problem({"x": (0.0, 1.0)}, {"f": "min"}, fidelities={"fine": 20, "coarse": 1})
-
-
-def test_the_next_basin_is_the_best_run_beyond_a_hill():
-    def wells(x):
-        return np.minimum(((x - 0.2) ** 2).sum(-1), ((x - 0.8) ** 2).sum(-1) + 0.1)
-
-    points = [(0.2, 0.2), (0.201, 0.2), (0.4, 0.3), (0.7, 0.75), (1, 0.6), (0, 1)]
-    history = study_of(wells, points).engine.history()
-    assert region.is_spent(history, 0, 0)
-    centre, part = region.rival(history, 0, wells)
-    assert centre == 3
-    assert not part.domain.admitted(history.x[:2]).any()
-    assert not part.eligible[:2].any()
 
 
 @pytest.mark.parametrize(

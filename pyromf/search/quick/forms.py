@@ -19,6 +19,7 @@ from pyromf.search.quick import evidence, warps
 
 _COLD_GROWTH = 1.2  # a warm start can be stuck in an old mode, so after this growth it is dropped
 _TO_JUDGE = 3  # target runs, beyond one for each input, before a source can be found useless
+_FEWEST = 6  # and at least these: any form fits the initial design's four by chance
 _DROP_MARGIN = 0.0  # the log density that leaving a source out must gain: it has to earn its place
 # The same for a transform. It is favoured, since a search cares most for the values that it spreads
 # out; but not on a front, whose hypervolume it distorts, nor with noise, whose luck it magnifies.
@@ -83,7 +84,7 @@ class Chooser:
         history = self.history
         rows = rows[~np.isnan(history.y[rows, self.output])]
         level, best = history.level[rows], self._best(rows)
-        if (level == history.target).sum() < self.u.shape[1] + _TO_JUDGE:
+        if (level == history.target).sum() < max(self.u.shape[1] + _TO_JUDGE, _FEWEST):
             return best
         sources, margin = best.levels[:-1], _DROP_MARGIN
         for kept in dict.fromkeys(

@@ -21,6 +21,7 @@ from pyromf.search.quick.prediction import Quick
 from pyromf.search.surrogate import imputed
 
 _MOST_RUNS = 200  # of a fidelity in one fit: half near the best, and half spread over the rest
+_FEWEST_RUNS = 3  # of each output at each fidelity, even if the step does not need them
 _NEARBY = 1.5  # target runs in a local fit, for each weight of a quadratic; sources get twice that
 _WIDTH = 2.5  # of a local fit's box, in root mean square distances of its runs from the centre
 
@@ -75,7 +76,7 @@ class QuickSurrogate:
             designs: dict[bytes, Design] = {}
             forms, estimates = [], noise.estimates(history)
             for output in range(len(history.outputs)):
-                memory = self._memory[local, history.inside.all(), output, len(origin)]
+                memory = self._memory[local, history.needed.all(), output, len(origin)]
                 noisy = estimates is not None and bool(estimates.std[:, output].any())
                 chooser = Chooser(history, output, u, self._transforming, noisy, memory, designs)
                 forms.append(chooser.choose(rows))
@@ -95,7 +96,9 @@ def _frame(
     chosen: list[np.ndarray] = []
     for level, complete in enumerate(history.rows("complete")):
         runs = np.flatnonzero(complete)
-        runs = runs[distance[runs].argsort(kind="stable")]
+        runs = runs[np.lexsort((distance[runs], ~history.needed[runs]))]
+        gave = ~np.isnan(history.y[runs])
+        runs = runs[history.needed[runs] | (gave & (gave.cumsum(0) <= _FEWEST_RUNS)).any(1)]
         weights = (columns + 1) * (columns + 2) / 2 * (1 if level == history.target else 2)
         most = _MOST_RUNS if centre is None else min(_MOST_RUNS, int(_NEARBY * weights) + 2)
         kept = np.arange(len(runs)) < (most if centre is not None else most // 2)
