@@ -31,9 +31,7 @@ _SPACE = 1024  # points that stand for the domain, and give its mean error to a 
 _POINTS, _CANDIDATES = 256, 128  # of those, and of runs, in one step; the next step has others
 # One more run hardly moves the parameters, so they are kept until the runs grow by these factors.
 _TARGET_GROWTH, _CHEAP_GROWTH = 1.2, 1.5
-_COLD_GROWTH = (
-    1.6  # after which a fit starts afresh, since a warm start can be stuck in an old mode
-)
+_COLD_GROWTH = 1.6  # and after this a fit starts afresh: a warm start can be stuck in an old mode
 _LIKELY = 0.5  # the chance of working below which a point is taken to lie in a region of failures
 _SPARE_RUNS = 3  # of the target, beyond one for each input, before an estimate may stop a study
 
@@ -111,11 +109,12 @@ class _Patient(ModelSurrogate):
     """Keeps the runs' noise, which a variance must count, and refits only as the runs grow."""
 
     complete: Fitted  # the last fit, given the complete runs alone
+    _drawn: Fitted | None = None  # and given the runs that its draws came from
 
     def condition(
         self, history: History, seed: int, centre: np.ndarray | None = None
     ) -> tuple[Fitted, Tensor]:
-        data, last = training_data(history, self.model), self._last
+        data, last = training_data(history, self.model), self._drawn
         growth = [_CHEAP_GROWTH] * history.target + [_TARGET_GROWTH]
         if (
             last is not None
@@ -129,7 +128,7 @@ class _Patient(ModelSurrogate):
         ):
             self.complete = last.given(last.data.with_runs(data.xs, data.ys, data.noises))
         else:
-            self.complete = self._fit(history, seed)
+            self.complete = self._drawn = self.fit(history, seed)
         return imputed(self.complete, self.complete.data, history, np.ones(len(history.x), bool))
 
 

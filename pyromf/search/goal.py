@@ -26,6 +26,7 @@ class Goal:
     shift: np.ndarray
     reference: np.ndarray | None = None  # the user's, for the hypervolume, in standard form
     strict: tuple[int, ...] = ()  # the constraints, counted from 0, that 0 itself does not meet
+    learns: bool = False  # whether the objectives are to be known everywhere, and not minimised
 
     def with_reference(
         self, point: Mapping[str, float] | Sequence[float] | None, names: Sequence[str]

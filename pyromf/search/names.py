@@ -18,6 +18,7 @@ from pyromf.search.history import History
 from pyromf.search.optimum import Optimum
 from pyromf.search.predictive import Criterion, Predictive
 from pyromf.search.quick.surrogate import QuickSurrogate
+from pyromf.search.strategy import Strategy
 from pyromf.search.surrogate import ModelSurrogate, Surrogate
 
 T = TypeVar("T")
@@ -78,8 +79,14 @@ def strategy_for(
     method: Any = None,
     named: bool = True,
     inputs: int = 1,
-) -> Optimum:
+) -> Strategy:
     """The strategy of a study that was given none. `named` says whether the user gave the model."""
+    if goal.learns:
+        from pyromf.search.accuracy import Accuracy  # it brings in every model of `Auto`
+
+        if acquisition or rule:
+            raise InputError("A study that learns has no acquisition or fidelity_rule. Drop it.")
+        return Accuracy(model if named else None, method)
     criterion = criterion_for(acquisition, goal, model)
     chosen = rule_for(rule, goal, model, criterion)
     # A user's own criterion may hold numbers in their units, and a rule may read the model's draws.

@@ -87,11 +87,12 @@ class ModelSurrogate:
         self, history: History, seed: int, centre: np.ndarray | None = None
     ) -> tuple[Fitted, Tensor]:
         """Runs are re-interpolated (Forrester, Sobester and Keane, 2006), unless they are noisy."""
-        fitted = self._fit(history, seed)
+        fitted = self.fit(history, seed)
         data = fitted.data if self.noisy else fitted.reinterpolated().data
         return imputed(fitted, data, history, np.ones(len(history.x), bool))
 
-    def _fit(self, history: History, seed: int) -> Fitted:
+    def fit(self, history: History, seed: int) -> Fitted:
+        """The fit to the complete runs, from the last fit if that is still near."""
         done, last = history.select(history.state == "complete"), self._last
         runs = b"".join(each.tobytes() for each in (done.x, done.y, done.level))
         if last is not None and runs == self._runs:

@@ -118,14 +118,6 @@ class Plan:
     def strategy(self) -> Strategy:
         """The user's strategy, or else the one that the problem's objectives call for."""
         given = self._choices
-        if given.strategy is None and self.problem.learns:
-            from pyromf.search.accuracy import Accuracy
-
-            if given.acquisition or given.fidelity_rule:
-                raise InputError(
-                    "A study that learns has no acquisition or fidelity_rule. Drop it."
-                )
-            return Accuracy(given.model and self.model, given.method)
         if given.strategy is None:
             from pyromf.search.names import strategy_for
 
@@ -288,10 +280,8 @@ class Engine(Books):
 
     def estimated(self, trials: Sequence[Trial]) -> judging.Estimated:
         """What a model makes of the target runs, if they are noisy."""
-        if not self.problem.objectives:
-            raise InputError("A feasible region has no objective. See the region's probability(x).")
-        if self.problem.learns:
-            raise InputError("A study that learns has no best run. See fit() and predict().")
+        if reason := results.unranked(self.problem):
+            raise InputError(reason)
         runs, model = taught(self.problem, self._teaching(trials))[1], self._choices.model
         return judging.estimated(self.history(trials), runs, model and self.model, self.seed)
 
@@ -314,12 +304,8 @@ class Engine(Books):
         trials = self.trials()
         if isinstance(strategy := self._choices.strategy, Reporter):
             return strategy.standing(self.history(trials))
-        if self.problem.learns:
-            done = [
-                t for t in trials if t.state == "complete" and t.fidelity == self.problem.target
-            ]
-            return f"{len(done)} target runs"
-        if self.problem.objectives and self._choices.model is None:  # a named model would be slow
+        # A named model would be slow.
+        if self._choices.model is None and not results.unranked(self.problem):
             trials = self.judged()
         return results.standing(self.problem, trials)
 
@@ -329,7 +315,6 @@ class Engine(Books):
 
         options.setdefault("seed", self.seed)
         history = self.history()
-        strategy = self.strategy if self.problem.learns else self._choices.strategy
-        if isinstance(strategy, Reporter):
+        if isinstance(strategy := self.strategy, Reporter):
             return strategy.fit(history, **options)
         return self.model.fit(training_data(history, self.model), **options)

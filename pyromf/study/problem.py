@@ -185,7 +185,7 @@ class Problem:
         sign, shift = np.array(terms).reshape(-1, 2).T
         strict = tuple(k for k, each in enumerate(self.limits) if each.strict)
         output = [self.outputs.index(name) for name in names]
-        return Goal(len(self.objectives), output, sign, shift, strict=strict)
+        return Goal(len(self.objectives), output, sign, shift, None, strict, self.learns)
 
     def _sampling(self, uncertain: Any, risk: Any, samples: int | None) -> "Sampling | None":
         if uncertain is None:

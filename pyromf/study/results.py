@@ -73,6 +73,15 @@ def verified(problem: Problem, trials: Sequence[Trial]) -> list[Trial]:
     return feasible(problem, runs)
 
 
+def unranked(problem: Problem) -> str | None:
+    """Why no run of this problem is better than another, if none is."""
+    if not problem.objectives:
+        return "A feasible region has no objective. See the region's probability(x)."
+    if problem.learns:
+        return "A study that learns has no best run. See fit() and predict()."
+    return None
+
+
 def best(problem: Problem, trials: Sequence[Trial]) -> Trial:
     if len(problem.objectives) > 1:
         raise InputError("With several objectives no one trial is best. Use pareto().")
@@ -153,6 +162,9 @@ def _spent(trials: Sequence[Trial]) -> list[float]:
 
 def standing(problem: Problem, trials: Sequence[Trial]) -> str:
     """The best so far, in a few words."""
+    if unranked(problem):
+        done = sum(t.state == "complete" and t.fidelity == problem.target for t in trials)
+        return f"{done} target runs"
     found = verified(problem, trials)
     if not found:
         return f"no feasible run at fidelity {problem.target} yet"

@@ -92,7 +92,8 @@ class Batched:
     def _mixture(self, x: Tensor, levels: list[int]) -> Mixture:
         noises = self.theta["noise"][:, :, levels].swapaxes(1, 2) * self.scale.numpy() ** 2
         noises = noises.reshape(len(noises), 1, -1).repeat(len(x), 1)
-        return Mixture(*_Moments.apply(x, _Points(self, x, levels)), torch.from_numpy(noises))
+        means, covariances = _Moments.apply(x, _Points(self, x, levels))
+        return Mixture(means, covariances, torch.from_numpy(noises))
 
     def sample(self, x: Tensor, level: int, count: int, generator: torch.Generator) -> Tensor:
         points = _Points(self, x, [level])
