@@ -41,6 +41,8 @@ def anchor(fn: Any) -> Anchor | None:
     """None for a family that has no location or scale to measure from."""
     if isinstance(fn, dist.Independent) or type(fn).__name__ == "ExpandedDistribution":
         return anchor(fn.base_dist)
+    if is_chain(fn):  # its transforms are part of its `bijection`
+        return anchor(fn.base_dist)
     if hasattr(fn, "scale_tril") and hasattr(fn, "loc"):
         return Anchor(fn.loc, fn.scale_tril, joint=True)
     if isinstance(fn, dist.HalfNormal | dist.HalfCauchy | dist.Weibull):
@@ -57,21 +59,21 @@ def anchor(fn: Any) -> Anchor | None:
     real = isinstance(fn, dist.LogNormal) or fn.support is dist.constraints.real
     if real and hasattr(fn, "loc") and hasattr(fn, "scale"):
         return Anchor(fn.loc, fn.scale)
-    if isinstance(fn, dist.TransformedDistribution):
-        return _transformed(fn)
     return None
 
 
-def _transformed(fn: Any) -> Anchor | None:
-    """Of a real distribution that is shifted and scaled, then perhaps mapped to its support."""
-    steps, found = list(fn.transforms), anchor(fn.base_dist)
-    support = fn.base_dist.support
-    if not found or getattr(support, "base_constraint", support) is not dist.constraints.real:
-        return None
-    if steps and isinstance(steps[-1], dist.ExpTransform | dist.SigmoidTransform):
-        steps.pop()
-    for step in steps:
-        if not isinstance(step, dist.AffineTransform) or found.joint:
-            return None
-        found = Anchor(step(found.loc), found.scale * torch.as_tensor(step.scale).abs())
-    return found
+def is_chain(fn: Any) -> bool:
+    """Whether it is a base and its transforms, and states only the last one's range as support."""
+    stated = getattr(type(fn), "support", None) is dist.TransformedDistribution.support
+    return stated and all(step.bijective for step in fn.transforms)
+
+
+def bijection(fn: Any) -> dist.Transform:
+    """From the real line to the values that a distribution can take, such as a stretched beta."""
+    if is_chain(fn):
+        return dist.ComposeTransform([bijection(fn.base_dist), *fn.transforms])
+    if isinstance(fn, dist.Independent):
+        return dist.IndependentTransform(bijection(fn.base_dist), fn.reinterpreted_batch_ndims)
+    if type(fn).__name__ in ("ExpandedDistribution", "MaskedDistribution"):
+        return bijection(fn.base_dist)
+    return dist.biject_to(fn.support)

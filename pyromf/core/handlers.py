@@ -14,10 +14,10 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Distribution, biject_to
+from torch.distributions import Distribution
 from torch.utils._pytree import tree_map
 
-from pyromf.core.centring import anchor
+from pyromf.core.centring import anchor, bijection
 from pyromf.core.errors import whole
 
 Values = dict[str, Tensor]
@@ -178,7 +178,7 @@ class Replay(Messenger):
                 site["value"] = self.recorded[name] = value
                 return self._add(site, fn, free)
             if self.unconstrained and type(inner) is not dist.Normal:
-                transform = biject_to(fn.support)
+                transform = bijection(fn)
                 value = transform(free)
                 if self.score:
                     self._total(transform.log_abs_det_jacobian(free, value))

@@ -17,8 +17,9 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to, constraints
 
 from pyromf.core.arrays import numbers
+from pyromf.core.centring import is_chain
 from pyromf.core.errors import InputError, unknown
-from pyromf.core.handlers import Rename, isolated, per_draw, recorded
+from pyromf.core.handlers import Rename, isolated, per_draw, recorded, unwrapped
 
 Index = tuple[int | slice, ...]
 
@@ -271,7 +272,10 @@ def _expand(key: str, fn: Any, shape: tuple[int, ...]) -> Distribution:
 
 
 def _extremes(key: str, fn: Distribution) -> Tensor:
-    """Values near both ends of a distribution's support."""
+    """Values near both ends of a distribution's support; or many draws, if it states none."""
+    if is_chain(unwrapped(fn)):
+        with isolated(0):
+            return fn.sample(torch.Size([4096]))
     try:
         transform = biject_to(fn.support)
     except NotImplementedError:
@@ -286,7 +290,10 @@ def _double(value: Any) -> Any:
         return value.detach().double() if value.is_floating_point() else value
     if type(value) is list:
         return [_double(each) for each in value]
+    if type(value).__name__ == "_InverseTransform":
+        return _double(value.inv).inv
     if isinstance(value, Distribution | Transform) and not isinstance(value, torch.nn.Module):
         value = copy.copy(value)
-        value.__dict__.update({name: _double(each) for name, each in vars(value).items()})
+        for name, each in vars(value).items():  # a transform and its cached inverse form a circle
+            vars(value)[name] = None if name == "_inv" else _double(each)
     return value

@@ -12,6 +12,7 @@ from pyro import poutine
 from pyro.infer import Trace_ELBO, autoguide
 from torch import Tensor
 
+from pyromf.core.centring import bijection
 from pyromf.core.errors import FitError
 from pyromf.core.handlers import Values, is_latent
 from pyromf.inference.density import Density
@@ -70,7 +71,7 @@ def _constrained(density: Density, z: Tensor, program: Program) -> tuple[Values,
         return {name: values[name] for name in density.shapes}, jacobian
     values, jacobian = {}, density.log_volume
     for name, free in density.split(density.loc + density.scale * z).items():
-        transform = torch.distributions.biject_to(density.trace.nodes[name]["fn"].support)
+        transform = bijection(density.trace.nodes[name]["fn"])
         values[name] = transform(free)
         terms = transform.log_abs_det_jacobian(free, values[name])
         jacobian = jacobian + terms.reshape(*z.shape[:-1], -1).sum(-1)

@@ -9,9 +9,9 @@ from pyro import poutine
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Transform, biject_to
+from torch.distributions import Transform
 
-from pyromf.core.centring import anchor
+from pyromf.core.centring import anchor, bijection
 from pyromf.core.errors import InputError
 from pyromf.core.handlers import Replay, Values, is_latent, unwrapped
 
@@ -26,7 +26,7 @@ def transform_of(site: dict[str, Any]) -> Transform:
             f"The site {site['name']!r} is a Delta. Record it with pyro.deterministic."
         )
     try:
-        return biject_to(site["fn"].support)
+        return bijection(site["fn"])
     except NotImplementedError:
         raise InputError(
             f"The site {site['name']!r} is discrete. Sum it out, or make it continuous."
@@ -99,10 +99,12 @@ class Survey(Messenger):
             if site["fn"] is again:
                 continue
             here, there = anchor(site["fn"]), anchor(again)
+            value = site["value"]
+            moved = not bijection(again)(loc).equal(value)
             if not (here and there):
-                if not site["fn"].log_prob(site["value"]).equal(again.log_prob(site["value"])):
+                if moved or not site["fn"].log_prob(value).equal(again.log_prob(value)):
                     loose.add(name)
-            elif not here.equals(there):
+            elif moved or not here.equals(there):
                 anchored.add(name)
                 self.found[name] = (
                     (0 * loc, 0 * loc + 1)

@@ -151,3 +151,37 @@ def test_a_class_or_a_scipy_distribution_is_refused(prior):
 def test_a_prior_has_no_leave_one_out():
     with pytest.raises(mf.InputError, match="no runs to leave out"):
         mf.AR1().prior(XS, YS, draws=4).loo()
+
+
+@pytest.mark.parametrize("method", ["svi", "hmc"])
+@pytest.mark.parametrize(
+    ("base", "truth"),
+    [(dist.Beta(2.0, 5.0), stats.beta(2, 5, 1, 2)), (dist.Gamma(3.0, 1.0), stats.gamma(3, 1, 2))],
+)
+def test_a_shifted_and_stretched_prior_keeps_to_its_own_range(base, truth, method):
+    """Each of two distant runs on the trend weighs an amplitude by its inverse."""
+    prior = dist.TransformedDistribution(base, dist.transforms.AffineTransform(1.0, 2.0))
+    priors = {"amplitude": prior, "lengthscale": 1.0, "noise": 1e-6}
+    model = mf.GP(trend=lambda x: 0 * x[..., 0], priors=priors)
+    draws = model.fit([0.0, 100.0], [1e-3, -1e-3], method=method, seed=0).draws["amplitude"]
+    grid = truth.ppf(np.linspace(0.0005, 0.9995, 1000))
+    assert draws.min() > 1
+    assert draws.mean() == pytest.approx(np.average(grid, weights=grid**-2), rel=0.05)
+
+
+def test_a_shifted_prior_that_reaches_below_zero_is_refused_for_a_positive_parameter():
+    prior = dist.TransformedDistribution(
+        dist.Beta(2.0, 2.0), dist.transforms.AffineTransform(-1.0, 3.0)
+    )
+    with pytest.raises(mf.InputError, match="cannot take"):
+        mf.GP(priors={"amplitude": prior}).fit([0.0, 1.0], [0.0, 1.0])
+
+
+@pytest.mark.parametrize(
+    "step", [dist.transforms.PowerTransform(2.0), dist.transforms.PowerTransform(0.5).inv]
+)
+def test_a_transformed_prior_that_has_been_used_can_be_used_again(step):
+    prior = dist.TransformedDistribution(dist.Uniform(1.0, 2.0), step)
+    prior.log_prob(prior.sample())
+    draws = mf.GP(priors={"amplitude": prior}).prior(X, X[:, 0], seed=0).draws["amplitude"]
+    assert stats.kstest(np.sqrt(draws), stats.uniform(1, 1).cdf).pvalue > 0.01

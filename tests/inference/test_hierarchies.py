@@ -99,6 +99,9 @@ FAMILIES = {
         dist.Normal(0 * ONES, 1.0),
         [dist.transforms.AffineTransform(1.0, s), dist.transforms.ExpTransform()],
     ),
+    "stretched": lambda s: dist.TransformedDistribution(
+        dist.Beta(2 * ONES, 3.0), dist.transforms.AffineTransform(s, 2 * s)
+    ),
 }
 
 
