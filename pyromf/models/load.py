@@ -10,6 +10,7 @@ import pyromf
 from pyromf.core.errors import InputError, MissingCode, reading, unknown
 from pyromf.models import BUILT_IN
 from pyromf.models.base import Model
+from pyromf.models.calibration import posterior as calibration
 from pyromf.models.curves.model import Curves, restore
 from pyromf.posterior import store
 from pyromf.posterior.fitted import Fitted
@@ -29,10 +30,11 @@ def load(path: str | PathLike[str], model: Model | Curves | None = None) -> Any:
     Args:
         path: The file.
         model: A file holds no code. If predicting needs some of yours (a model of your own, a
-            trend function), pass the model, built as it was for the fit.
+            trend function), pass the model, built as it was for the fit. For a calibration, that
+            is its emulator's model.
 
     Returns:
-        The `Posterior`, or the fit of `Curves`, which predicts as the saved one did.
+        The `Posterior`, calibration or fit of `Curves`, which predicts as the saved one did.
 
     Raises:
         InputError: If the file is damaged or of a newer format, or needs a `model` that is
@@ -42,6 +44,8 @@ def load(path: str | PathLike[str], model: Model | Curves | None = None) -> Any:
     posterior = partial(_posterior, path, name, fitted)
     # With no model given, none of the user's code runs, so any error is the file's.
     with reading(path, "Save the fit again.") if model is None else nullcontext():
+        if attached and calibration.KEY in attached.header:
+            return calibration.restore(path, attached, posterior(model))
         return restore(path, attached, posterior, model) if attached else posterior(model)
 
 

@@ -71,6 +71,13 @@ def encode(value: Any) -> Any:
     if kind in DISTRIBUTIONS and type(value) is getattr(dist, kind):
         fields = {name: encode(getattr(value, name)) for name in value.arg_constraints}
         return {"distribution": kind, "fields": fields}
+    if type(value) is dist.TransformedDistribution:
+        fields = {
+            "base_distribution": encode(value.base_dist),
+            "transforms": encode(value.transforms),
+        }
+        if not holds_code(fields):
+            return {"distribution": kind, "fields": fields}
     if isinstance(value, Transform) and (coded := _encode_transform(value)):
         return coded
     ours = type(value).__module__.startswith("pyromf.")
@@ -82,11 +89,16 @@ def encode(value: Any) -> Any:
     return {"code": getattr(value, "__name__", kind)}
 
 
+def holds_code(encoded: Any) -> bool:
+    """Whether some of what `encode` was given is the user's own code, which it only names."""
+    return '"code":' in json.dumps(encoded)
+
+
 def _encode_transform(value: Transform) -> dict[str, Any] | None:
     for inverse, each in enumerate([value, value.inv]):
         if type(each) in TRANSFORMS:
             fields = {name: encode(getattr(each, name)) for name in TRANSFORMS[type(each)]}
-            if '"code"' not in json.dumps(fields):
+            if not holds_code(fields):
                 return {"transform": type(each).__name__, "inverse": inverse, "fields": fields}
     return None
 
@@ -112,6 +124,8 @@ def decode(value: Any, models: Callable[[str], type]) -> Any:
         tensors = {k: torch.as_tensor(v) for k, v in fields.items() if isinstance(v, np.ndarray)}
         built = {kind.__name__: kind for kind in TRANSFORMS}[value["transform"]](**fields | tensors)
         return built.inv if value["inverse"] else built
+    if value["distribution"] == "TransformedDistribution":
+        return dist.TransformedDistribution(**fields)
     kind = DISTRIBUTIONS[DISTRIBUTIONS.index(value["distribution"])]
     return getattr(dist, kind)(**{name: torch.as_tensor(each) for name, each in fields.items()})
 
@@ -124,6 +138,17 @@ def _digest(tensors: Mapping[str, Tensor]) -> str:
 
 
 def write(fitted: Fitted, path: str | os.PathLike[str], attached: Attachment | None = None) -> None:
+    header, tensors = pack(fitted)
+    if attached:
+        tensors |= {f"attached/{name}": each for name, each in attached.tensors.items()}
+    tensors = {name: each.detach().contiguous().clone() for name, each in tensors.items()}
+    header = {"version": VERSION, "sha256": _digest(tensors), **header}
+    header["attached"] = attached and attached.header
+    write_atomically(path, safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
+
+
+def pack(fitted: Fitted) -> Attachment:
+    """A fit as JSON and tensors, for a file of its own or to go with another fit."""
     data, inference, settings = fitted.data, fitted.inference, fitted.settings
     tensors = {f"draws/{name}": values for name, values in inference.draws.items()}
     tensors |= {f"stats/{name}": values for name, values in inference.stats.items()}
@@ -139,12 +164,7 @@ def write(fitted: Fitted, path: str | os.PathLike[str], attached: Attachment | N
         tensors["elbo"] = inference.elbo
     if inference.weigh:
         tensors["log_weight"] = inference.weigh()
-    if attached:
-        tensors |= {f"attached/{name}": each for name, each in attached.tensors.items()}
-    tensors = {name: each.detach().contiguous().clone() for name, each in tensors.items()}
     header = {
-        "version": VERSION,
-        "sha256": _digest(tensors),
         "class": type(fitted.model).__name__,
         "model": encode(fitted.model),
         "options": encode({"method": settings.method, **vars(settings)}),
@@ -159,9 +179,8 @@ def write(fitted: Fitted, path: str | os.PathLike[str], attached: Attachment | N
         "count": inference.count,
         "chains": inference.chains,
         "seconds": fitted.seconds,
-        "attached": attached and attached.header,
     }
-    write_atomically(path, safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
+    return Attachment(header, tensors)
 
 
 def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -197,29 +216,41 @@ def read(
     """The name of the model's class, the fit and any attachment. The model may be `MissingCode`."""
     with reading(path, "Save the fit again."):
         header, tensors = _open(path)
-        draws = {name: tensors[f"draws/{name}"] for name in header["sites"]}
-        stats = {k.removeprefix("stats/"): v for k, v in tensors.items() if k.startswith("stats/")}
-        weigh = partial(torch.clone, tensors["log_weight"]) if "log_weight" in tensors else None
-        elbo = tensors.get("elbo")
-        inference = Inference(
-            draws,
-            header["count"],
-            header["chains"],
-            stats,
-            elbo,
-            weigh,
-            checks=settled(header.get("checks")),
-        )
-        settings = settings_for(**decode(header["options"], models))
-        model, data = decode(header["model"], models), _data(header, tensors)
-        observation = Observation(*decode(header.get("observation", []), models))
-        runs = None
-        if given := {k.removeprefix("runs/"): v for k, v in tensors.items() if k[:5] == "runs/"}:
-            runs = _data(header, tensors | given)
-            data = data.replace(latent=True, student=observation.student)
-        fitted = Fitted(model, data, inference, settings, header["seconds"], observation, runs)
-        more = {k.removeprefix("attached/"): v for k, v in tensors.items() if k[:9] == "attached/"}
+        fitted, more = unpack(header, tensors, models), within("attached", tensors)
         return header["class"], fitted, Attachment(header["attached"], more) if more else None
+
+
+def within(folder: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The tensors named "folder/...", by the rest of their names."""
+    start = f"{folder}/"
+    return {k.removeprefix(start): v for k, v in tensors.items() if k.startswith(start)}
+
+
+def unpack(
+    header: dict[str, Any], tensors: dict[str, Tensor], models: Callable[[str], type]
+) -> Fitted:
+    """The reverse of `pack`."""
+    draws = {name: tensors[f"draws/{name}"] for name in header["sites"]}
+    stats = within("stats", tensors)
+    weigh = partial(torch.clone, tensors["log_weight"]) if "log_weight" in tensors else None
+    elbo = tensors.get("elbo")
+    inference = Inference(
+        draws,
+        header["count"],
+        header["chains"],
+        stats,
+        elbo,
+        weigh,
+        checks=settled(header.get("checks")),
+    )
+    settings = settings_for(**decode(header["options"], models))
+    model, data = decode(header["model"], models), _data(header, tensors)
+    observation = Observation(*decode(header.get("observation", []), models))
+    runs = None
+    if given := within("runs", tensors):
+        runs = _data(header, tensors | given)
+        data = data.replace(latent=True, student=observation.student)
+    return Fitted(model, data, inference, settings, header["seconds"], observation, runs)
 
 
 def _data(header: dict[str, Any], tensors: dict[str, Tensor]) -> Data:

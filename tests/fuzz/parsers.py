@@ -5,11 +5,13 @@ import json
 import re
 import shutil
 import sqlite3
+import warnings
 import zipfile
 from contextlib import closing
 from functools import cache
 from pathlib import Path
 
+import pyro.distributions as dist
 import table_forms
 
 import pyromf as mf
@@ -94,9 +96,17 @@ def fits():
     paths = [RELEASE / f"posteriors/{name}.pyromf" for name in ("GP-map", "AR1-priors", "NDK")]
     kernel = mf.kernels.Periodic(period=1.0) * mf.kernels.Matern52()
     model = mf.GP(kernel=kernel, transform="log", likelihood="student")
-    model.fit([0.1, 0.4, 0.6, 0.9], [1, 2, 4, 3], method="map", seed=0).save("new.pyromf")
+    x, quick = [[0.1, 1], [0.4, 3], [0.6, 2], [0.9, 1.5]], {"method": "map", "seed": 0}
+    code = model.fit(mf.Data(x, [1, 2, 4, 3], inputs=["t", "k"]), **quick)
+    curves = mf.Curves(mf.GP()).fit(x, [[1, 2, 3], [2, 2, 1], [0, 1, 4], [3, 1, 1]], **quick)
+    with warnings.catch_warnings(action="ignore"):
+        prior = {"k": dist.Uniform(1, 3)}
+        calibration = mf.calibrate(code, [0.3, 0.7], [2, 3], parameters=prior, **quick)
+    for index, fit in enumerate([code, curves, calibration]):
+        paths.append(Path(f"new-{index}.pyromf"))
+        fit.save(paths[-1])
     found = []
-    for content in (path.read_bytes() for path in [*paths, Path("new.pyromf")]):
+    for content in (path.read_bytes() for path in paths):
         end = 8 + int.from_bytes(content[:8], "little")
         found.append((json.loads(content[8:end]), content[end:]))
     return found

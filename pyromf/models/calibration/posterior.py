@@ -8,13 +8,17 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from pyromf.core.errors import InputError
+from pyromf.core.errors import InputError, reading
 from pyromf.models.calibration.identifiability import identifiability, prior_std
+from pyromf.models.calibration.model import KennedyOHagan
+from pyromf.posterior import store
 from pyromf.posterior.fitted import Fitted
 from pyromf.posterior.posterior import Posterior
 
 if TYPE_CHECKING:
     import pandas as pd
+
+KEY = "calibration"  # of its own fit, in the header of what is attached to its emulator's
 
 
 class Calibration(Posterior):
@@ -50,15 +54,34 @@ class Calibration(Posterior):
         return pd.DataFrame(columns, found.names)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Refuse, since a calibration has no file of its own.
+        """Write the calibration and its emulator to one file, which `pyromf.load` reads.
 
         Args:
-            path: Not used.
+            path: The file to write.
 
         Raises:
-            InputError: Always. The message says what can be saved.
+            InputError: If a prior or the discrepancy's kernel is code of your own.
         """
-        raise InputError(
-            "A calibration has no file of its own. Keep its draws with to_arviz().to_netcdf(path). "
-            "To calibrate again, keep emulator.save(path), and pass load(path) as the runs."
-        )
+        header, tensors = store.pack(self.fitted)
+        if store.holds_code([header["model"]["fields"][name] for name in ("kernel", "priors")]):
+            raise InputError(
+                "A file holds no code, and a prior or the discrepancy's kernel is your own. Keep "
+                "the draws with to_arviz().to_netcdf(path), and the emulator with its own save."
+            )
+        tensors |= {f"prior/{name}": draws for name, draws in self._prior_draws.items()}
+        store.write(self.model.emulator, path, store.Attachment({KEY: header}, tensors))
+
+
+def restore(
+    path: str | PathLike[str], attached: store.Attachment, emulator: Posterior
+) -> Calibration:
+    """The calibration that was saved with this emulator."""
+    with reading(path, "Save the calibration again."):
+        models = {KennedyOHagan.__name__: KennedyOHagan}.__getitem__
+        fitted = store.unpack(attached.header[KEY], attached.tensors, models)
+        assert isinstance(fitted.model, KennedyOHagan)
+        model = replace(fitted.model, emulator=emulator.fitted)
+        observation = model.observation_for(fitted.runs)  # its transform may be the user's code
+        fitted = replace(fitted, model=model, observation=observation)
+        fitted.condition(fitted.components[:1])  # so that damage shows now
+        return Calibration(fitted, store.within("prior", attached.tensors))
