@@ -226,8 +226,14 @@ def _parse(text: str) -> dict[str, Any]:
         raise InputError(f"It is not valid TOML: {error}.{hint}") from None
     level: list[Any] = [document]
     for _ in range(limits.NESTING + 1):
+        if bad := [each for each in level if isinstance(each, str) and "\0" in each]:
+            raise InputError(f"{bad[0][:60]!r} has a null character. Remove it.")
         nests = [each for each in level if isinstance(each, dict | list)]
-        level = [v for each in nests for v in (each.values() if isinstance(each, dict) else each)]
+        level = [
+            v
+            for each in nests
+            for v in ([*each, *each.values()] if isinstance(each, dict) else each)
+        ]
     if level:
         raise deep
     return document

@@ -20,6 +20,7 @@ CELLS = 5_000_000
 INPUTS = 1_000
 """As a model sees them: a choice counts once for each of its values."""
 FITTED_RUNS = 100_000
+"""Also of an initial design at one fidelity, and of the samples behind one risk."""
 PARAMETERS = 5_000
 """Of a fit that holds a matrix over all of them."""
 CODES = 100

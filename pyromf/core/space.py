@@ -194,6 +194,9 @@ class Space:
         for name in self.optional:  # a table leaves an empty cell as NaN or None
             if not is_value(given.get(name)):
                 given.pop(name, None)
+        for name in (name for condition in self.active.values() for name in condition.names):
+            if name in given and not self.is_of_kind(name, given[name]):
+                given[name] = self.variables[name].check(name, given[name])
         held = {k: v.first for k, v in self.variables.items() if isinstance(v, Fixed)}
         given = self.settled(held | given)
         if missing := [name for name in self.variables if name not in given]:

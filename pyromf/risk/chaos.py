@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from pyromf.core import limits
 from pyromf.core.arrays import matrix, points
 from pyromf.core.errors import InputError, whole
 from pyromf.risk import measures
@@ -175,6 +176,7 @@ def propagate(
 
 def check_size(samples: int, width: int, degree: int | None = None) -> None:
     """Require a run for each linear term, or each power of one input, the constant, and a spare."""
+    limits.within(samples, limits.FITTED_RUNS, f"{samples:,} samples", "A few dozen often serve.")
     top = 1 if degree is None else whole("degree", degree)
     if samples < (needed := max(width, top) + 2):
         raise InputError(

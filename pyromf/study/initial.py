@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyromf.core import designs
+from pyromf.core import designs, limits
 from pyromf.core.errors import InputError, whole
 from pyromf.core.space import Point, distinct
 from pyromf.search.domain import Domain
@@ -31,17 +31,23 @@ def given_sizes(problem: Problem, initial: Any) -> list[int] | None:
     if isinstance(initial, Mapping) and set(initial) == set(names):
         initial = [initial[name] for name in names]
     if not isinstance(initial, Sequence | Mapping | np.ndarray):
-        return _with_cheap(problem, whole("initial", initial))
+        return _with_cheap(problem, _size("initial", initial))
     if isinstance(initial, Mapping) or len(initial) != len(names):
         raise InputError(f"initial needs a number of runs for each of the fidelities {names}.")
-    return [whole("Each entry of initial", size) for size in initial]
+    return [_size("Each entry of initial", size) for size in initial]
+
+
+def _size(name: str, value: Any) -> int:
+    size = whole(name, value)
+    limits.within(size, limits.FITTED_RUNS, f"{name} is {size:,}", "Plan fewer runs.")
+    return size
 
 
 def _with_cheap(problem: Problem, runs: int) -> list[int]:
     """Cheap sources share what the target's runs cost, up to ten runs for each input."""
     *cheap, costly = problem.fidelities.values()
     most = _CHEAP_PER_INPUT * len(problem.inputs)
-    return [*(max(runs, min(most, int(runs * costly / len(cheap) / c))) for c in cheap), runs]
+    return [*(max(runs, int(min(most, runs * costly / len(cheap) / c))) for c in cheap), runs]
 
 
 def cost_of(problem: Problem, sizes: Sequence[int]) -> float:

@@ -1,6 +1,7 @@
 """What the fuzzer has found, with one case for each kind."""
 
 import json
+import re
 
 import parsers
 import pytest
@@ -22,10 +23,34 @@ def changed(document, path, value):
     return json.dumps(document).encode()
 
 
-def test_a_step_too_fine_to_count_is_refused():
-    seed = parsers.seeds("study_files")[-1]
-    with pytest.raises(mf.InputError, match="too fine"):
-        parsers.study_files(seed.replace(b"step = 0.5", b"step = 1e-320"))
+@pytest.mark.parametrize(
+    ("key", "value", "cause"),
+    [
+        ("step", "1e-320", "too fine"),
+        ("samples", "9" * 30, "limit of 100,000"),
+        ("initial", "9" * 30, "limit of 100,000"),
+        ("unit", r'"\\u0000"', "null character"),
+    ],
+)
+def test_an_absurd_setting_is_refused(key, value, cause):
+    seed = parsers.seeds("study_files")[-1].decode()
+    text = re.sub(rf"\b{key} = (\[.*?\]|[^,\s]+)", f"{key} = {value}", seed, count=1)
+    with pytest.raises(mf.InputError, match=cause):
+        parsers.study_files(text.encode())
+
+
+def test_a_source_that_costs_next_to_nothing_gets_a_bounded_design():
+    problem = mf.Problem({"x": (0.0, 1.0)}, {"y": "min"}, fidelities={"a": 1e-320, "b": 1})
+    assert mf.Study(problem, initial=3).engine.sizes(None) == [10, 3]
+
+
+@pytest.mark.parametrize("value", [[1, 1], "many"])
+def test_a_value_that_a_condition_cannot_read_is_refused_by_name(value):
+    problem = mf.Problem(
+        {"n": mf.Integer(1, 4), "x": (0.0, 1.0)}, {"y": "min"}, active={"x": "n > 2"}
+    )
+    with pytest.raises(mf.InputError, match=r"\bn\b"):
+        problem.check({"n": value, "x": 0.5})
 
 
 @pytest.mark.parametrize(
