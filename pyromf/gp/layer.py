@@ -97,12 +97,13 @@ class Layer:
         return with_noise(covariance, join(noises, -1))
 
     @cached_property
-    def _factor(self) -> Tensor:
+    def factor(self) -> Tensor:
+        """L, over the runs and then the inducing inputs."""
         return gaussian.cholesky(self._covariance)
 
     @cached_property
     def _runs_factor(self) -> Tensor:
-        return self._factor[..., : self._count, : self._count]
+        return self.factor[..., : self._count, : self._count]
 
     @cached_property
     def _white(self) -> Tensor:
@@ -114,7 +115,7 @@ class Layer:
 
     def check(self) -> None:
         """Raise unless the factorisation worked for every draw."""
-        if not (self._factor.sum() + self._white.sum()).isfinite():
+        if not (self.factor.sum() + self._white.sum()).isfinite():
             raise FitError("A layer's covariance is not finite at some draws. Tighten the priors.")
 
     def marginal(self) -> dist.Distribution:
@@ -134,7 +135,7 @@ class Layer:
 
     def _project(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean at x, and the whitened covariance of x with the runs and inducing values."""
-        cross = gaussian.whiten(self._factor, self.prior.covariance(x, self._x).mT)
+        cross = gaussian.whiten(self.factor, self.prior.covariance(x, self._x).mT)
         return self.mean(x) + torch.einsum("...m,...mn->...n", self._white, cross), cross
 
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ import pyro.distributions as dist
 import torch
 from pyro import poutine
 from torch import Tensor
-from torch.distributions import Distribution, Transform, biject_to, constraints
+from torch.distributions import AffineTransform, Distribution, Transform, biject_to, constraints
 
 from pyromf.core.arrays import numbers
 from pyromf.core.centring import is_chain
@@ -52,25 +52,42 @@ class Parameter:
 
     def describe(self) -> dict[str, Any]:
         """A row of the table of parameters."""
-
-        def show(value: Any) -> str:
-            array = torch.as_tensor(value).squeeze().numpy()
-            return " ".join(np.array2string(array, precision=3, separator=", ").split())
-
-        prior = self.prior
-        if isinstance(prior, Distribution):
-            values = ", ".join(show(getattr(prior, name)) for name in prior.arg_constraints)
-            prior = f"{type(prior).__name__}({values})"
-        elif not callable(prior):
-            prior = f"fixed at {show(prior)}"
         axes = {"axes": tuple(self.dims), "shape": self.shape}
-        return {"meaning": self.meaning, **axes, "units": self.units, "default prior": prior}
+        return {
+            "meaning": self.meaning,
+            **axes,
+            "units": self.units,
+            "default prior": _shown(self.prior),
+        }
+
+
+def _shown(prior: Any) -> Any:
+    def show(value: Any) -> str:
+        array = torch.as_tensor(value).squeeze().numpy()
+        return " ".join(np.array2string(array, precision=3, separator=", ").split())
+
+    if is_chain(prior):
+        text = _shown(prior.base_dist)
+        for step in prior.transforms:
+            shift = isinstance(step, AffineTransform) and show(step.scale) == "1."
+            shift = shift and torch.as_tensor(step.loc).numel() == 1
+            text = f"{float(step.loc):.3g} + {text}" if shift else f"{type(step).__name__}({text})"
+        return text
+    if isinstance(prior, Distribution):
+        values = ", ".join(show(getattr(prior, name)) for name in prior.arg_constraints)
+        return f"{type(prior).__name__}({values})"
+    return prior if callable(prior) else f"fixed at {show(prior)}"
 
 
 def log_normal(median: Any, spread: Any) -> Distribution:
     """The log-normal distribution with this median, and this standard deviation of its log."""
     as_tensor = partial(torch.as_tensor, dtype=torch.float64)
     return dist.LogNormal(as_tensor(median).log(), as_tensor(spread))
+
+
+def at_least(floor: Tensor, excess: Distribution) -> Distribution:
+    """The distribution of `floor` plus a positive `excess`."""
+    return dist.TransformedDistribution(excess, AffineTransform(floor, 1.0))
 
 
 class Prior:

@@ -11,7 +11,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform
 
-from pyromf.core.centring import anchor, bijection
+from pyromf.core.centring import anchor, bijection, is_chain
 from pyromf.core.errors import InputError
 from pyromf.core.handlers import Replay, Values, is_latent, unwrapped
 
@@ -64,6 +64,8 @@ class Survey(Messenger):
         if not is_latent(site):
             return
         transform = transform_of(site)
+        while is_chain(inner):  # its real line is its base's
+            inner = unwrapped(inner.base_dist)
         if type(inner) in (dist.Normal, dist.LogNormal):
             loc, scale = inner.loc, inner.scale
         elif isinstance(inner, dist.ImproperUniform):

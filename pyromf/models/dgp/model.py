@@ -17,7 +17,7 @@ from pyromf.core.errors import InputError
 from pyromf.core.handlers import Values
 from pyromf.gp.kernels import Box
 from pyromf.gp.layer import Inducing, Layer, Units, spread_out, stationary
-from pyromf.gp.priors import Parameter, log_normal
+from pyromf.gp.priors import Parameter, at_least, log_normal
 from pyromf.gp.trends import Latent
 from pyromf.inference import infer
 from pyromf.inference.density import Density
@@ -28,6 +28,7 @@ from pyromf.inference.svi import DRAWS, draw
 from pyromf.inference.warm_start import GaussianStart
 from pyromf.models.deep import Deep, runs_at, shared_inducing
 from pyromf.models.dgp.guide import BlockStart, train
+from pyromf.models.dgp.pinned import Pinned
 from pyromf.models.dgp.prediction import Warped
 from pyromf.models.dgp.slip import Slip, unforeseen, with_slips
 from pyromf.models.shallow.model import noise_parameter, trend_parameter
@@ -37,6 +38,9 @@ _MOST_INDUCING = 500
 _MOST_VALUES = 100_000  # inducing values, over all hidden units
 _PROBES, _PROBED_ENTRIES = 8, 2_000_000  # points that judge a sampler; covariances held at once
 _HMC_DRAWS = 80  # of each chain: every path is long, so running until mixed could take minutes
+_PINNED_CHAINS, _PINNED_DRAWS = 12, 210
+# Of y's spread. A warp can absorb any smaller error, so below this the noise is only a funnel.
+_LEAST_NOISE = 1e-3
 _SLIP = 0.8  # a cliff in the middle of its gap may reach either end
 
 
@@ -75,9 +79,13 @@ class DGP(Deep):
 
     def declare(self, data: Data) -> Sequence[Parameter]:
         units, size = self._units(data)
+        noise = noise_parameter(data, {})
+        if self.layers > 1:
+            prior = at_least(_LEAST_NOISE * data.scale[0], noise.prior)
+            noise = dataclasses.replace(noise, prior=prior)
         parameters = [
             *self._kernel.declare({}, Box(units, 0 * size, size), data.scale[0]),
-            noise_parameter(data, {}),
+            noise,
             trend_parameter(data.scale[0], {}),
         ]
         hidden = [f"g{number}" for number in range(1, self.layers)]
@@ -190,12 +198,7 @@ class DGP(Deep):
 
     def _infer_warp(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
         if isinstance(settings, Sampler):
-            density = self._density(data)
-            if start is None:  # the mode is a warp that fits the runs by chance, far from the mass
-                start = GaussianStart.of(density, self._guide_start(density))
-            if isinstance(settings, HMC):
-                settings = dataclasses.replace(settings, draws=settings.draws or _HMC_DRAWS)
-            return infer(density, settings, start)
+            return self._sample(data, settings, start)
         if not isinstance(settings, SVI) or settings.guide is not None:
             return super().infer(data, settings, start)
         if settings.correct:
@@ -205,6 +208,22 @@ class DGP(Deep):
         density = self._density_at(data, inducing)
         guide, elbo = train(density, warm, settings)
         return draw(density, guide, settings.draws or DRAWS, elbo, BlockStart(guide, inducing))
+
+    def _sample(self, data: Data, settings: Sampler, start: WarmStart | None) -> Inference:
+        density = self._density(data)
+        pinned = start is None and len(data.inputs) == 1 and Pinned.suits(density)
+        if isinstance(settings, HMC) and not settings.draws:
+            chains = settings.chains or (_PINNED_CHAINS if pinned else None)
+            draws = _PINNED_DRAWS if pinned else _HMC_DRAWS
+            settings = dataclasses.replace(settings, chains=chains, draws=draws)
+        if start is not None:
+            return infer(density, settings, start)
+        # The mode is a warp that fits the runs by chance, far from the mass.
+        guide = self._guide_start(density)
+        if not pinned:
+            return infer(density, settings, GaussianStart.of(density, guide))
+        runs = data.low + data.span * self._inducing(data)["_inducing"][: len(data.y)]
+        return Pinned(density, data, runs).sample(settings, guide)
 
     def _guide_start(self, density: Density) -> Gaussian:
         """The Gaussian that `fit` finds: a deep model's mode says little about its posterior."""
