@@ -43,7 +43,7 @@ package:
 examples: .venv/dev
 	$(BIN)/python -m benchmarks.examples $(ONLY)
 
-# Rewrites docs/benchmarks/core.md. For some of its tables: make bench ONLY="prediction scale"
+# Rewrites the tables in docs/benchmarks. For some of them: make bench ONLY="prediction scale"
 bench: .venv/bench
 	$(BIN)/python -m benchmarks $(ONLY)
 

@@ -17,7 +17,9 @@ from pyromf.problems import Case
 T = TypeVar("T")
 
 SEEDS = range(10)
+FIRST_SEED = 300  # of the searches: no default was chosen on this seed or a later one
 TEST_POINTS = 1000
+SCORES = ["Mean R2", "Least", "Median log loss", "Most", "Coverage", "Least", "Seconds a fit"]
 
 # Each case with its runs at each fidelity, cheap to costly.
 PREDICTION_CASES: list[tuple[Case, tuple[int, ...]]] = [
@@ -65,6 +67,13 @@ def log_loss(y: np.ndarray, mean: np.ndarray, std: np.ndarray) -> float:
 def coverage(y: np.ndarray, mean: np.ndarray, std: np.ndarray) -> float:
     """The share of y within mean +- 1.96 std."""
     return float(np.mean(np.abs(y - mean) <= 1.96 * std))
+
+
+def summary(rows: Sequence[Sequence[float]]) -> list[float]:
+    """The columns `SCORES`, from each seed's R2, log loss, coverage and seconds."""
+    r2, loss, coverage, seconds = np.transpose(rows)
+    pairs = [r2.mean(), r2.min(), np.median(loss), loss.max(), coverage.mean(), coverage.min()]
+    return [*pairs, seconds.mean()]
 
 
 def timed(function: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, float]:

@@ -13,13 +13,12 @@ import pandas as pd
 
 import pyromf as mf
 from benchmarks import common
-from benchmarks.common import PREDICTION_CASES, SEEDS, print_table, timed
+from benchmarks.common import PREDICTION_CASES, SCORES, SEEDS, print_table, timed
 from pyromf import problems
 from pyromf.problems import Case
 
 Arrays = list[np.ndarray]
 Predictor = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-SCORES = ["Mean R2", "Least", "Median log loss", "Most", "Coverage", "Least", "Seconds a fit"]
 # Seeds on which no default was chosen.
 CLIFF_SEEDS, MAPPING_SEEDS = range(10, 40), range(100, 120)
 
@@ -45,9 +44,7 @@ def scores(
         mean, std = predict(x)
         loss, coverage = common.log_loss(y, mean, std), common.coverage(y, mean, std)
         rows.append([common.r2(y, mean), loss, coverage, seconds])
-    r2, loss, coverage, seconds = np.transpose(rows)
-    pairs = [r2.mean(), r2.min(), np.median(loss), loss.max(), coverage.mean(), coverage.min()]
-    return [*pairs, seconds.mean()]
+    return common.summary(rows)
 
 
 def cliffs() -> None:

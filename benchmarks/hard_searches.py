@@ -1,6 +1,6 @@
 """The default search on steep, noisy and failing simulators, with a tolerance, and by each method.
 
-python -m benchmarks.hard_searches [PART ...] [--seeds 5]
+python -m benchmarks.hard_searches [PART ...] [--seeds 10]
 """
 
 import argparse
@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 import pyromf as mf
-from benchmarks.common import print_table, timed
+from benchmarks.common import FIRST_SEED, print_table, timed
 from benchmarks.search import HIDDEN
 
 minimize = partial(mf.minimize, progress=False)
@@ -92,14 +92,14 @@ PARTS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS))
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=10)
     args = parser.parse_args()
     regret(mf.problems.forrester, 5, 0)  # imports are not timed
 
     def rows():
         for part in args.parts:
             found, seconds = zip(
-                *(timed(PARTS[part], 100 + k) for k in range(args.seeds)), strict=True
+                *(timed(PARTS[part], FIRST_SEED + k) for k in range(args.seeds)), strict=True
             )
             for name in found[0]:
                 values = [each[name] for each in found]

@@ -104,7 +104,7 @@ def measure(method: str, name: str, seed: int) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--first", type=int, default=common.FIRST_SEED, help="the first seed")
     parser.add_argument("--pairs", nargs="+", default=PAIRS)
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=METHODS)
     parser.add_argument("--keep", type=Path, help="a JSON file of results, which are not run again")

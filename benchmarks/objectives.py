@@ -14,12 +14,15 @@ import numpy as np
 import pyromf as mf
 from benchmarks import peers
 from benchmarks.common import (
+    FIRST_SEED,
+    SCORES,
     coverage,
     log_loss,
     peak_memory,
     plain_hypercube,
     print_table,
     r2,
+    summary,
     testing_set,
     timed,
 )
@@ -77,7 +80,7 @@ def fidelities(args: argparse.Namespace) -> None:
 def sparse(args: argparse.Namespace) -> None:
     """The second objective of the 1-D case from 8 runs, with the first at 30 other points."""
     case = problems.one_d
-    models = [mf.GP(), mf.GP(kernel="matern52"), mf.LMC(), mf.MODGP()]
+    models = [mf.GP(), mf.LMC(), mf.MODGP()]
 
     def scores(model: mf.Model, seed: int) -> list[float]:
         x = np.vstack([plain_hypercube(n, case.bounds, (seed, n)) for n in (30, 8)])
@@ -91,8 +94,8 @@ def sparse(args: argparse.Namespace) -> None:
         return [r2(y, mean), log_loss(y, mean, std), coverage(y, mean, std), seconds]
 
     print_table(
-        ["Model", "R²", "Log loss", "Coverage", "CPU seconds a fit"],
-        ([m, *np.median([scores(m, seed) for seed in seeds(args)], 0)] for m in models),
+        ["Model", *SCORES],
+        ([m, *summary([scores(m, seed) for seed in seeds(args)])] for m in models),
     )
 
 
@@ -144,7 +147,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--first", type=int, default=FIRST_SEED)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--inferred", action="store_true", help="give no reference point")
     arguments = parser.parse_args()

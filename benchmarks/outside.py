@@ -78,9 +78,8 @@ def report(args: argparse.Namespace) -> None:
             seconds = np.mean([[a["seconds"], b["seconds"]] for a, b in both], 0)
             lost = sum(regret(a) > 1.1 * regret(b) for a, b in both)
             figures = (f"{each:.2g}" for each in (1 / curve[-1], seconds[0] / seconds[1]))
-            rows.append(
-                [suite, name, len(both), *figures, lost, sum(not b["record"] for _, b in both)]
-            )
+            infeasible = sum(not b["record"] for _, b in both)
+            rows.append([suite, name, len(both), *figures, lost, infeasible])
         ax.set(title=suite, xlabel="share of the budget spent")
         ax.legend(fontsize="small")
     panels[0].set_ylabel("regret, over pyromf's at the end")
@@ -89,18 +88,29 @@ def report(args: argparse.Namespace) -> None:
     print_table(["Suite", "Optimiser", "Searches", *ratios, "It won", "It ended infeasible"], rows)
 
 
+def memory(args: argparse.Namespace) -> None:
+    from benchmarks.common import peak_memory
+
+    peak = peak_memory(_search_once, args.seeds[0])
+    print(f"One BBOB search peaks at {peak:.0f} MB, imports included.")
+
+
+def _search_once(seed: int) -> None:
+    search("pyromf", bbob(8, seed), seed)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("action", choices=["run", "report"])
+    parser.add_argument("action", choices=["run", "report", "memory"])
     parser.add_argument("names", nargs="*", help=f"of {list(OPTIMISERS)}")
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES)[:3])
     parser.add_argument("--cases", nargs="+")
-    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(100, 105)))
+    parser.add_argument("--seeds", nargs="+", type=int, default=list(range(101, 106)))
     parser.add_argument("--checkout", help="a folder that holds another version of pyromf")
     parser.add_argument("--results", type=Path, default=Path("out/outside"))
     parser.add_argument("--picture", default=PICTURE)
     args = parser.parse_args()
-    (run if args.action == "run" else report)(args)
+    {"run": run, "report": report, "memory": memory}[args.action](args)
 
 
 if __name__ == "__main__":

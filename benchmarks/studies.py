@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import pyromf as mf
-from benchmarks.common import print_table, timed
+from benchmarks.common import FIRST_SEED, print_table, timed
 
 Function = Callable[[dict[str, Any]], float]
 START = 10  # SMT's initial runs, which is also Optuna's default
@@ -195,7 +195,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (peers, mixture, widen, scale)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--first", type=int, default=0, help="The first seed")
+    parser.add_argument("--first", type=int, default=FIRST_SEED, help="The first seed")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--cache", type=Path)
