@@ -27,6 +27,8 @@ from pyromf.core.variables import (
 __all__ = ["Choice", "Integer", "Log", "Point", "Space", "is_number"]
 
 Point = dict[str, Any]
+# In ranges beyond a bound. A run further out would set the scale of a model's priors by itself.
+_REACH = 50
 
 
 def distinct(points: Iterable[Point]) -> list[Point]:
@@ -154,10 +156,18 @@ class Space:
         }
         return self if wider == self.variables else Space(wider, self.describe()["active"])
 
-    def encodes(self, point: Point) -> bool:
-        """Whether a model can take a point, even if it may not be run."""
+    def reaches(self, point: Point) -> bool:
+        """Whether a model can learn from a run at a point, even if it may not be run again."""
         point = self.settled(point)
-        return all(each.encodes(point.get(name)) for name, each in self.variables.items())
+        if not all(each.encodes(point.get(name)) for name, each in self.variables.items()):
+            return False
+        row = (
+            number for name, each in self.variables.items() for number in each.encode(point[name])
+        )
+        return all(
+            low - _REACH * (high - low) <= number <= high + _REACH * (high - low)
+            for number, (low, high) in zip(row, self.bounds.tolist(), strict=True)
+        )
 
     def holds(self, point: Point) -> bool:
         """Whether every active input has a value that may be run."""

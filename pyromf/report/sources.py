@@ -52,7 +52,7 @@ def spending(problem: Problem, trials: Sequence[Trial]) -> list[Spending]:
 
 def agreements(problem: Problem, trials: Sequence[Trial]) -> list[Agreement]:
     space, units = problem.space, problem.units
-    complete = [trial for trial in trials if trial.state == "complete" and space.encodes(trial.x)]
+    complete = [trial for trial in trials if trial.state == "complete" and space.reaches(trial.x)]
 
     def runs(fidelity: str, output: str) -> tuple[np.ndarray, np.ndarray]:
         kept = [t for t in complete if t.fidelity == fidelity and output in t.outputs]

@@ -49,7 +49,7 @@ def taught(problem: Problem, trials: Sequence[Trial]) -> tuple[Domain, list[Tria
     ]
     space = problem.space.covering([run.x for run in runs])
     domain = problem.domain if space is problem.space else replace(problem.domain, space=space)
-    return domain, [run for run in runs if space.encodes(run.x)]
+    return domain, [run for run in runs if space.reaches(run.x)]
 
 
 def history_of(

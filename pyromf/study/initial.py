@@ -151,7 +151,7 @@ def held_run(
     """For a planned run, one with the inputs that `domain` holds, far from the others."""
     space, level = problem.space, planned[1]
     name = list(problem.fidelities)[level]
-    done = [t.x for t in trials if t.fidelity == name and space.encodes(t.x)]
+    done = [t.x for t in trials if t.fidelity == name and space.reaches(t.x)]
     x, runs = (domain.to_unit(space.encode(each)) for each in (offered, done))
     gaps = np.linalg.norm(x[:, None] - runs, axis=-1).min(1, initial=np.inf)
     return (dict(offered[int(gaps.argmax())]), level) if gaps.max() > 0 else None

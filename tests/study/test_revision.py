@@ -105,6 +105,16 @@ def test_runs_outside_the_problem_teach_but_are_never_the_answer(study):
     assert (table.note == "outside the problem").tolist() == (~table.feasible).tolist()
 
 
+@pytest.mark.parametrize("far", [-1e4, 1e308])
+def test_a_run_vastly_outside_the_problem_does_not_spoil_the_model(far):
+    study = mf.Study(mf.Problem({"x": (0.0, 1.0)}, {"y": "min"}), seed=0)
+    study.tell(study.ask(), {"y": 0.4}, x={"x": far})
+    study.add([{"x": x, "y": np.sin(5 * x)} for x in np.linspace(0, 1, 8)])
+    assert study.predict({"x": 0.5}).y_mean[0] == pytest.approx(np.sin(2.5), abs=0.01)
+    assert study.ask().x["x"] == pytest.approx(0.3 * np.pi, abs=0.05)
+    assert study.trials[0].x == {"x": far}
+
+
 def test_runs_outside_the_problem_are_never_on_the_front(study):
     study.revise(wing(objectives={"y": "min", "g": "min"}, input_constraints="2 < x < 8"))
     assert [trial.id for trial in study.pareto()] == [1, 2, 3]
