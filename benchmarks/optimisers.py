@@ -87,9 +87,10 @@ def botorch(task: Task, seed: int) -> None:
         x, y = torch.cat([x, point]), torch.cat([y, -torch.tensor(task.run(point.numpy()))[None]])
 
 
+RELEASE = "release"
 OPTIMISERS = {
     "pyromf": pyromf,
-    "release": pyromf,  # of another checkout
+    RELEASE: pyromf,  # under `benchmarks.earlier`
     "Optuna": optuna,
     "PyBADS": pybads,
     "COBYQA": cobyqa,

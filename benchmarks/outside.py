@@ -1,37 +1,34 @@
 """Regret on suites that others wrote, beside Optuna's GP sampler, PyBADS, COBYQA and BoTorch.
 
-    python -m benchmarks.outside run pyromf Optuna PyBADS COBYQA BoTorch
-    python -m benchmarks.outside run release --checkout path/to/an/earlier/pyromf
-    python -m benchmarks.outside report
-
-Each search is kept in a file of its own, and is not run again: delete its folder to repeat it.
+`python -m benchmarks.outside compare [NAME ...]` runs the optimisers, all by default, and reports.
+To do that in parts, give `run` and `report` the same `--results`: a search that is there is kept.
 """
 
 import argparse
 import json
+import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.optimisers import OPTIMISERS, search
+from benchmarks.optimisers import OPTIMISERS, RELEASE, search
 from benchmarks.suites import SUITES, bbob
 
 FLOOR, MOST = 1e-3, 1e3  # regrets under the first are equal; no ratio counts beyond the second
-PICTURE = "docs/benchmarks/regret-outside.png"
+COLUMNS = "pyromf's regret over its", "Won, lost", "Infeasible: ours, its", "Our time over its"
 Results = dict[tuple[str, int], dict]
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.checkout:
-        sys.path.insert(0, args.checkout)
     for name in args.names:  # imports are not timed
         search(name, replace(bbob(1, 0, width=2), budget=12), 0)
     cases = [(suite, case) for suite in args.suites for case in SUITES[suite]]
     for seed in args.seeds:
-        for suite, case in (each for each in cases if not args.cases or each[1] in args.cases):
+        for suite, case in cases:
             for name in args.names:  # in turns, so that any load falls on all
                 path = args.results / name / suite / f"{case}-{seed}.json"
                 if path.exists() or (name, suite) == ("PyBADS", "constrained"):
@@ -41,6 +38,18 @@ def run(args: argparse.Namespace) -> None:
                 found = {"seconds": time.process_time() - start, "budget": task.budget}
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_text(json.dumps(found | {"record": task.record}))
+
+
+def compare(args: argparse.Namespace) -> None:
+    names = args.names or list(OPTIMISERS)
+    with tempfile.TemporaryDirectory() as folder:
+        args.results, args.names = Path(folder), [name for name in names if name != RELEASE]
+        run(args)
+        if RELEASE in names:
+            command = [sys.executable, "-m", "benchmarks.earlier", "outside", "run", RELEASE]
+            options = ["--results", folder, "--suites", *args.suites, "--seeds", *args.seeds]
+            subprocess.run([*command, *map(str, options)], check=True)
+        report(args)
 
 
 def stored(folder: Path, seeds: list[int]) -> Results:
@@ -58,6 +67,21 @@ def ratio(ours: list[float], theirs: list[float]) -> float:
     return float(np.exp(np.clip(np.log(ours) - np.log(theirs), -np.log(MOST), np.log(MOST)).mean()))
 
 
+def beside(ours: Results, theirs: Results, keys: list[tuple[str, int]]) -> list[str]:
+    """The cells of `COLUMNS`, over the searches that both have made."""
+    a, b = (np.array([regret(each[key]) for key in keys]) for each in (ours, theirs))
+    seeds = np.array([seed for _, seed in keys])
+    by_seed = [ratio(a[seeds == seed], b[seeds == seed]) for seed in set(seeds)]
+    seconds = [sum(each[key]["seconds"] for key in keys) for each in (ours, theirs)]
+    infeasible = [sum(not each[key]["record"] for key in keys) for each in (ours, theirs)]
+    return [
+        f"{ratio(a, b):.2g} ({min(by_seed):.2g} to {max(by_seed):.2g})",
+        f"{(b > 1.1 * a).sum()}, {(a > 1.1 * b).sum()} of {len(keys)}",
+        "{}, {}".format(*infeasible),
+        f"{seconds[0] / seconds[1]:.2g}",
+    ]
+
+
 def report(args: argparse.Namespace) -> None:
     from matplotlib.figure import Figure
 
@@ -70,22 +94,19 @@ def report(args: argparse.Namespace) -> None:
         ours = stored(args.results / "pyromf" / suite, args.seeds)
         for colour, name in enumerate(OPTIMISERS):
             theirs = stored(args.results / name / suite, args.seeds)
-            if not (both := [(ours[key], theirs[key]) for key in ours if key in theirs]):
+            if not (keys := [key for key in ours if key in theirs]):
                 continue
-            final = [regret(a) for a, _ in both]
-            curve = [ratio([regret(b, share) for _, b in both], final) for share in shares]
+            final = [regret(ours[key]) for key in keys]
+            curve = [ratio([regret(theirs[key], share) for key in keys], final) for share in shares]
             ax.semilogy(shares, curve, color=f"C{colour}", label=name)
-            seconds = np.mean([[a["seconds"], b["seconds"]] for a, b in both], 0)
-            lost = sum(regret(a) > 1.1 * regret(b) for a, b in both)
-            figures = (f"{each:.2g}" for each in (1 / curve[-1], seconds[0] / seconds[1]))
-            infeasible = sum(not b["record"] for _, b in both)
-            rows.append([suite, name, len(both), *figures, lost, infeasible])
+            if name != "pyromf":
+                rows.append([suite, name, *beside(ours, theirs, keys)])
         ax.set(title=suite, xlabel="share of the budget spent")
         ax.legend(fontsize="small")
     panels[0].set_ylabel("regret, over pyromf's at the end")
-    figure.savefig(args.picture, dpi=90)
-    ratios = ["pyromf's regret over its", "pyromf's CPU time over its"]
-    print_table(["Suite", "Optimiser", "Searches", *ratios, "It won", "It ended infeasible"], rows)
+    if args.picture:
+        figure.savefig(args.picture, dpi=90)
+    print_table(["Suite", "Beside", *COLUMNS], rows)
 
 
 def memory(args: argparse.Namespace) -> None:
@@ -101,16 +122,15 @@ def _search_once(seed: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("action", choices=["run", "report", "memory"])
+    actions = {each.__name__: each for each in (compare, run, report, memory)}
+    parser.add_argument("action", choices=actions)
     parser.add_argument("names", nargs="*", help=f"of {list(OPTIMISERS)}")
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES)[:3])
-    parser.add_argument("--cases", nargs="+")
     parser.add_argument("--seeds", nargs="+", type=int, default=list(range(101, 106)))
-    parser.add_argument("--checkout", help="a folder that holds another version of pyromf")
     parser.add_argument("--results", type=Path, default=Path("out/outside"))
-    parser.add_argument("--picture", default=PICTURE)
+    parser.add_argument("--picture", help="a file for the picture of regret against cost")
     args = parser.parse_args()
-    {"run": run, "report": report, "memory": memory}[args.action](args)
+    actions[args.action](args)
 
 
 if __name__ == "__main__":

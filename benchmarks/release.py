@@ -12,7 +12,6 @@ import json
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 import tokenize
@@ -205,19 +204,12 @@ def lines_of_code(package: Path) -> int:
     return count
 
 
-def unpack(commit: str, folder: Path) -> Path:
-    command = ["git", "archive", commit, "pyromf"]
-    archive = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
-    with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
-    return folder
-
-
-def compare(commit: str, names: Sequence[str], keep: Path | None, repeats: int) -> None:
-    from benchmarks.common import print_table  # the release's process cannot import it
+def compare(commit: str | None, names: Sequence[str], keep: Path | None, repeats: int) -> None:
+    from benchmarks.common import print_table  # the release's process cannot import these
+    from benchmarks.earlier import COMMIT, unpack
 
     with tempfile.TemporaryDirectory() as temporary:
-        scratch = Path(temporary).resolve()
+        scratch, commit = Path(temporary).resolve(), commit or COMMIT
         release = unpack(commit, scratch / "release")
         # What is kept serves only the same code and the same cases.
         files = [Path(__file__), *sorted(release.rglob("*.py"))]
@@ -245,7 +237,7 @@ def compare(commit: str, names: Sequence[str], keep: Path | None, repeats: int) 
 def main() -> None:
     names = list(cases())
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--commit", default="2034551", help="the release")
+    parser.add_argument("--commit", help="by default, the last release")
     parser.add_argument(
         "--only", nargs="+", choices=names, default=names, metavar="NAME", help=", ".join(names)
     )
