@@ -49,7 +49,7 @@ def best_run(search: Search, log_factor: Callable[[Tensor], Tensor]) -> tuple[Te
     if (peak := search.maximise(search.score)) is None:
         return None
     with torch.no_grad():
-        x = search.screened_points[search.criterion(search._screened).argsort(descending=True)]
+        x = search.screened_points[search._screened_scores.argsort(descending=True)]
         x = x[search.visited.safe(x) & search.visited.new(x, search.target)]
         x = torch.cat([peak[None], x[:_RIVALS]])
         scores = search.score(x)[:, None] + log_factor(x)

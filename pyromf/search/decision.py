@@ -204,6 +204,12 @@ class Search:
             return self.predictive(self.screened_points)
 
     @cached_property
+    def _screened_scores(self) -> Tensor:
+        """(n,): the criterion at `screened_points`."""
+        with torch.no_grad():
+            return self.criterion(self._screened)
+
+    @cached_property
     def screened_points(self) -> Tensor:
         """(n, columns): the points that are screened, half of them around the best runs."""
         x, domain = torch.cat(list(self.visited.worked)), self.visited.domain

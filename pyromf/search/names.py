@@ -79,8 +79,13 @@ def strategy_for(
     method: Any = None,
     named: bool = True,
     inputs: int = 1,
+    pooled: bool = False,
 ) -> Strategy:
-    """The strategy of a study that was given none. `named` says whether the user gave the model."""
+    """The strategy of a study that was given none. `named` says whether the user gave the model.
+
+    A pool is searched on a Pyro model's draws. Its runs stay far apart, so it has no use for a
+    bowl, and a mode alone is too sure of the candidates between them.
+    """
     if goal.learns:
         from pyromf.search.accuracy import Accuracy  # it brings in every model of `Auto`
 
@@ -94,7 +99,8 @@ def strategy_for(
     unitless = not callable(acquisition) or inner in (*CRITERIA.values(), *_LOG_GAINS)
     usual = not callable(rule) or rule in RULES.values()
     surrogate: Surrogate = QuickSurrogate(unitless)
-    if not (usual := usual and not named and inputs <= _MOST_INPUTS) or method is not None:
+    usual = usual and not named and inputs <= _MOST_INPUTS
+    if not usual or method is not None or pooled:
         choosing = unitless and usual and not model.capabilities.multi_fidelity
         observe = partial(_observation, QuickSurrogate()) if choosing else None
         surrogate = ModelSurrogate(model, method=method, observe=observe)

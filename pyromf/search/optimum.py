@@ -67,7 +67,7 @@ class Optimum:
         searching = partial(search_from, self.surrogate, criterion, levels=levels, rng=rng)
         found = None
         if step in (_LOCAL, _ONWARD):
-            row = rng.choice(region.leaders(history))
+            row = _leader(history, searching)
             found = self._run(searching(region.around(history, row), centre=history.x[row]))
             if found and step == _ONWARD and region.distance(history, row, found.x) < _ONWARD_STEP:
                 found = None
@@ -127,6 +127,15 @@ class Optimum:
             f"The chance of improving by more than the tolerance of {history.tolerance:g} is "
             f"under {stopping.CHANCE:.0%}."
         )
+
+
+def _leader(history: History, searching: Callable[..., Search]) -> int:
+    """The run to centre a trust region on: of a front, the nearest to the most promising point."""
+    rows = region.leaders(history)
+    if len(rows) == 1 or not len((search := searching(history)).screened_points):
+        return rows[0]
+    peak = search.screened_points[search._screened_scores.nan_to_num(-torch.inf).argmax()].numpy()
+    return min(rows, key=lambda row: float(region.distance(history, row, peak)))
 
 
 def _away(search: Search) -> Search:

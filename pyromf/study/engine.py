@@ -123,7 +123,8 @@ class Plan:
 
             options = given.acquisition, given.fidelity_rule, given.method
             named, inputs = given.model is not None, len(self.problem.inputs)
-            return strategy_for(self.goal, self.model, *options, named=named, inputs=inputs)
+            pooled = self.problem.candidates is not None
+            return strategy_for(self.goal, self.model, *options, named, inputs, pooled)
         if not isinstance(given.strategy, Strategy) or given.acquisition or given.fidelity_rule:
             raise InputError(
                 "A strategy has a method propose(history, levels, rng), and takes the place of "

@@ -1,8 +1,10 @@
 """When a basin is spent, and where the search goes then."""
 
 import numpy as np
+import pytest
 from searching import bowl, minimize, scattered, study_of
 
+import pyromf as mf
 from pyromf.search import region
 
 
@@ -47,3 +49,24 @@ def test_once_the_floor_is_found_the_runs_go_elsewhere():
     late = result.history[["x0", "x1"]].to_numpy()[16:24]
     assert result.fun < 1e-6
     assert (np.linalg.norm(late - 0.3, axis=1) > 0.05).sum() >= 6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_local_step_on_a_front_goes_to_its_widest_gap(seed):
+    problem = mf.Problem({"x": (0.0, 1.0)}, {"f": "min", "g": "min"})
+    study = mf.Study(problem, initial=4, seed=seed)
+    runs = [*np.linspace(0, 0.4, 11), 0.9, 1.0]  # after 13 target runs, a local step is due
+    study.add([{"x": x, "f": x**2, "g": (1 - x) ** 2} for x in runs])
+    assert 0.45 < study.ask().x["x"] < 0.85
+
+
+def test_a_pool_is_searched_on_many_draws_of_the_parameters():
+    def draws(candidates):
+        problem = mf.Problem({"x": (0.0, 1.0)}, {"y": "min"}, candidates=candidates)
+        study = mf.Study(problem, seed=0)
+        study.add([{"x": x, "y": np.sin(5 * x)} for x in (0.0, 0.3, 0.6, 1.0)])
+        return study.engine.strategy.surrogate.condition(study.engine.history(), 0)[
+            0
+        ].inference.count
+
+    assert draws(np.linspace(0, 1, 11)[:, None]) > draws(None) == 1
