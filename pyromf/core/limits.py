@@ -27,6 +27,8 @@ CODES = 100
 """Outputs times fidelities, in a model that links each to the others."""
 OUTPUT = 1e100
 """Past this, a solver has diverged or marks a failure, and variances would overflow."""
+COST = 1e100
+"""Of one run, so that no sum of costs overflows."""
 NESTING = 32
 FORMULA_LENGTH = 2_000
 WORKERS = 1_024

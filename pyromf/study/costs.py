@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from pyromf.core.errors import InputError
 from pyromf.core.space import is_number
+from pyromf.study.parts import checked_cost
 from pyromf.study.problem import Problem
 from pyromf.study.trial import Trial, total
 
@@ -58,11 +59,7 @@ def charged(
 ) -> float:
     """What a trial that has just finished costs."""
     if reported is not None:
-        if not (is_number(reported) and reported > 0):
-            raise InputError(
-                f"The cost of trial {trial.id} is {reported!r}. Give a number above 0."
-            )
-        return float(reported)
+        return checked_cost(f"trial {trial.id}", reported)
     if not problem.timed:
         current = _is_current(problem, trial, priced)
         return problem.fidelities[trial.fidelity] if current else trial.cost

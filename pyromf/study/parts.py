@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyromf.core import limits
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.space import Point, Space, distinct, is_number
 
@@ -72,8 +73,8 @@ def sources(fidelities: Any, outputs: list[str]) -> dict[str, Fidelity]:
     found = {k: each if isinstance(each, Fidelity) else Fidelity(each) for k, each in given.items()}
     timed = all(each.cost is None for each in found.values())
     for name, each in found.items():
-        if not (timed or (is_number(each.cost) and float(each.cost or 0) > 0)):
-            raise InputError(f"The cost of {name!r} is {each.cost!r}. Give a number above 0.")
+        if not timed:
+            checked_cost(repr(name), each.cost)
         own: Any = outputs if each.outputs is None else each.outputs
         own = list(own) if isinstance(own, Iterable) and not isinstance(own, str) else [own]
         if extra := [output for output in own if output not in outputs]:
@@ -115,6 +116,14 @@ def pool(candidates: Any, space: Space) -> list[Point]:
     if not points:
         raise InputError("candidates is empty. Give at least one point, or leave it out.")
     return distinct(points)
+
+
+def checked_cost(of: str, cost: Any) -> float:
+    if not (is_number(cost) and 0 < cost < limits.COST):
+        raise InputError(
+            f"The cost of {of} is {cost!r}. Give a number above 0, and below {limits.COST:g}."
+        )
+    return float(cost)
 
 
 def warn_of_order(costs: Mapping[str, float]) -> None:

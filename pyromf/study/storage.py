@@ -17,6 +17,7 @@ from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from typing import Any
 
+from pyromf.core import limits
 from pyromf.core.errors import InputError
 from pyromf.study import owners
 from pyromf.study.database import Database
@@ -215,6 +216,8 @@ def _trial(row: Any) -> Trial:
     numbers = [cost, seconds or 0.0, *outputs.values()]
     if not (
         all(isinstance(each, int | float) and math.isfinite(each) for each in numbers)
+        and max(abs(cost), abs(seconds or 0.0)) < limits.COST * limits.FITTED_RUNS  # its calls
+        and all(abs(each) <= limits.OUTPUT for each in outputs.values())
         and all(isinstance(each, str | int | float) for each in x.values())
         and all(isinstance(each, str) for each in (fidelity, reason or ""))
         and state in ("pending", "complete", "failed", "discarded")

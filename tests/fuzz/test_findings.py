@@ -80,7 +80,9 @@ def test_a_saved_fit_with_a_part_of_the_wrong_form_is_damaged(path, value):
         (["trials", 1, 0], 99),
         (["trials", 1, 1], [[]]),
         (["trials", 1, 3], "x"),
+        (["trials", 1, 3], 1e308),
         (["trials", 1, 5], {"drag": {}}),
+        (["trials", 1, 5], {"drag": 1e308}),
     ],
 )
 def test_so_is_a_study(path, value):

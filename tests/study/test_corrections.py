@@ -92,6 +92,7 @@ def test_bad_changes_change_nothing(study, tmp_path):
         (lambda: study.correct(0, {"drag": "high"}), "real numbers"),
         (lambda: study.correct(9, [0, 0]), "unknown"),
         (lambda: study.correct(0, [0, 0], cost=-1), "above 0"),
+        (lambda: study.correct(0, [0, 0], cost=1e308), "below 1e"),
         (lambda: study.discard(1), "already been discarded"),
         (lambda: study.tell(1, [0, 0]), "discarded"),
         (lambda: study.retry(pending), "still pending"),
