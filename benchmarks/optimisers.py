@@ -60,7 +60,10 @@ def cobyqa(task: Task, seed: int) -> None:
 
 
 def botorch(task: Task, seed: int) -> None:
-    """SingleTaskGP and log EI, times the chance of feasibility, after 2d + 2 runs."""
+    """SingleTaskGP and log EI, times the chance of feasibility, after 2d + 2 runs.
+
+    An output with no value counts as the worst so far.
+    """
     import torch
     from botorch.acquisition import analytic
     from botorch.fit import fit_gpytorch_mll
@@ -75,6 +78,7 @@ def botorch(task: Task, seed: int) -> None:
     cube = torch.tensor([[0.0], [1.0]], dtype=torch.float64).repeat(1, task.width)
     limits = dict.fromkeys(range(1, 1 + task.constraints), (0.0, None))
     while len(x) < task.budget:
+        y = y.where(y.isfinite(), y.where(y.isfinite(), torch.inf).amin(0))
         model, good = SingleTaskGP(x, y), y[(y[:, 1:] >= 0).all(1), 0]
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         if not limits:
