@@ -25,7 +25,7 @@ from scipy.linalg import block_diag
 CONSTANT = 4.0  # the prior variance of each delta's mean
 JITTER = 1e-12  # of a run's prior variance: an exact quadratic is resolved to six digits
 TERMS = 5  # beside the stationary one
-_ADDITIVE_LENGTHS = 1.0, 0.25
+_ADDITIVE_LENGTHS = 0.5, 0.1
 
 # The median, and the std of the log, of each term's std: the stationary term, slopes, squares,
 # products, and the long and short additive terms. All are vague, so that runs can switch one off.
