@@ -85,9 +85,17 @@ def log_normal(median: Any, spread: Any) -> Distribution:
     return dist.LogNormal(as_tensor(median).log(), as_tensor(spread))
 
 
+class _Raised(AffineTransform):
+    """Adds a floor, and states it, so that Pyro's own samplers and guides keep above it."""
+
+    @property
+    def codomain(self) -> Any:  # type: ignore[override]
+        return constraints.greater_than(self.loc)
+
+
 def at_least(floor: Tensor, excess: Distribution) -> Distribution:
     """The distribution of `floor` plus a positive `excess`."""
-    return dist.TransformedDistribution(excess, AffineTransform(floor, 1.0))
+    return dist.TransformedDistribution(excess, _Raised(floor, 1.0))
 
 
 class Prior:

@@ -102,7 +102,8 @@ class Survey(Messenger):
                 continue
             here, there = anchor(site["fn"]), anchor(again)
             value = site["value"]
-            moved = not bijection(again)(loc).equal(value)
+            aside = loc + scale  # a stretch leaves the centre where it is
+            moved = not bijection(again)(aside).equal(bijection(site["fn"])(aside))
             if not (here and there):
                 if moved or not site["fn"].log_prob(value).equal(again.log_prob(value)):
                     loose.add(name)

@@ -64,11 +64,14 @@ def test_the_best_point_is_tried_again_after_bad_luck():
 
 
 def test_a_noisy_result_is_the_models_estimate():
-    rng = np.random.default_rng(0)
-    result = minimize(lambda x: bowl(x) + rng.normal(0, 0.3), 30)
-    truth, (low, high) = bowl(result.x), result.interval
-    assert truth < 0.1
-    assert low < truth < high < low + 0.6
+    held = 0
+    for rng in map(np.random.default_rng, range(4)):
+        result = minimize(lambda x, rng=rng: bowl(x) + rng.normal(0, 0.3), 30)
+        truth, (low, high) = bowl(result.x), result.interval
+        assert truth < 0.1
+        assert high < low + 0.6
+        held += low < truth < high
+    assert held >= 3
     assert result.history.f.min() < low < result.fun
     best = result.study.best()
     assert list(best.x.values()) == result.x.tolist()

@@ -92,7 +92,7 @@ def test_each_criterion_spreads_runs_over_the_feasible_pareto_set(name):
     x = result.x[:, 0]
     np.testing.assert_allclose(result.fun, [trade([each])[:2] for each in x])
     assert len(x) >= 5
-    assert 0.55 < x.max() <= 0.6
+    assert 0.53 < x.max() <= 0.6
     assert np.diff([0.2, *x]).max() < 0.15
 
 

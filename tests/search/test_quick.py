@@ -32,8 +32,8 @@ def covariance(theta, layout, a, a_level, b, b_level):
             3 / d * a @ b.T,
             9 / d * a**2 @ b.T**2,
             18 / d / max(d - 1, 1) * crossed[0] @ crossed[1].T,
-            (1 / (1 + gaps)).mean(-1),
-            (1 / (1 + 16 * gaps)).mean(-1),
+            (1 / (1 + 4 * gaps)).mean(-1),
+            (1 / (1 + 100 * gaps)).mean(-1),
         ]
         delta = 4 + sum(s**2 * part for s, part in zip(own[d:-1], parts, strict=True))
         total = total + torch.outer(*(torch.stack(weight)[k] for k in (a_level, b_level))) * delta

@@ -153,6 +153,10 @@ def test_a_band_holds_from_both_sides():
 
 
 def test_with_an_input_held_at_a_new_value_the_others_are_optimised():
-    study = mf.Study(mf.Problem(dict.fromkeys("xt", (0.0, 1.0)), {"y": "min"}), seed=0)
-    study.run(lambda x: (x["x"] - 0.6 * x["t"] - 0.2) ** 2 + x["t"], 12, progress=False)
-    assert study.ask(fixed={"t": 0.9}).x["x"] == pytest.approx(0.74, abs=0.05)
+    def asked(seed):
+        study = mf.Study(mf.Problem(dict.fromkeys("xt", (0.0, 1.0)), {"y": "min"}), seed=seed)
+        study.run(lambda x: (x["x"] - 0.6 * x["t"] - 0.2) ** 2 + x["t"], 12, progress=False)
+        return study.ask(fixed={"t": 0.9}).x["x"]
+
+    # Few runs lie near that value, so some seeds explore it first.
+    assert np.median([asked(seed) for seed in range(5)]) == pytest.approx(0.74, abs=0.05)

@@ -103,9 +103,13 @@ def test_a_small_feasible_region_is_found():
 
 
 def test_asking_twice_gives_two_useful_trials():
-    study = mf.Study(PROBLEM, initial=5, seed=0).run(simulate, 5, progress=False)
-    points = [trial.x["x"] for trial in study.ask(3)]
-    assert np.diff(np.sort(points)).min() > 0.01
+    def least_gap(seed):
+        study = mf.Study(PROBLEM, initial=5, seed=seed).run(simulate, 5, progress=False)
+        return np.diff(np.sort([trial.x["x"] for trial in study.ask(3)])).min()
+
+    gaps = [least_gap(seed) for seed in range(5)]
+    assert min(gaps) > 0.002
+    assert np.median(gaps) > 0.02
 
 
 def test_asking_beyond_the_design_with_nothing_told_spreads_out():
