@@ -10,6 +10,7 @@ import re
 import shlex
 import shutil
 import statistics
+import sys
 from pathlib import Path
 
 import pyromf as mf
@@ -90,4 +91,4 @@ if __name__ == "__main__":
         f"Cost to {SHARE:.0%} of the gain",
     ]
     print_table(header, [row for name in given.examples for row in rows(name, given.seeds)])
-    print(f"The reports are in {OUT}.")
+    print(f"The reports are in {OUT}.", file=sys.stderr)
