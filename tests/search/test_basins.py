@@ -70,3 +70,9 @@ def test_a_pool_is_searched_on_many_draws_of_the_parameters():
         ].inference.count
 
     assert draws(np.linspace(0, 1, 11)[:, None]) > draws(None) == 1
+
+
+@pytest.mark.parametrize(("budget", "planned"), [(10, 3), (25, 6), (32, 12), (500, 16)])
+def test_a_budget_with_runs_to_spare_gets_a_fuller_plan(budget, planned):
+    problem = mf.Problem(dict.fromkeys("ab", (0.0, 1.0)), {"y": "min"})
+    assert mf.Study(problem).engine.sizes(budget) == [planned]
