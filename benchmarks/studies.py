@@ -165,7 +165,8 @@ def widen(args: argparse.Namespace) -> None:
     def row(seed: int) -> list[int]:
         study = mf.Study(problem(0.7), seed=seed).run(function, 20, progress=False)
         study.revise(problem(1.0))
-        return [seed, runs_to_optimum(study), runs_to_optimum(mf.Study(problem(1.0), seed=seed))]
+        fresh = mf.Study(problem(1.0), initial=8, seed=seed)  # the plan of a short budget
+        return [seed, runs_to_optimum(study), runs_to_optimum(fresh)]
 
     print_table(["Seed", "Revised", "Fresh"], map(row, range(args.first, args.first + 10)))
 
