@@ -117,7 +117,8 @@ def predictions(form: str) -> np.ndarray:
     rest = ["--output=drag", "--fidelity=mesh", "--model=AR1", "--out=f"]
     with contextlib.redirect_stdout(out := io.StringIO()):
         assert main(["fit", "runs", *options, *rest]) == main(["predict", "f", "runs"]) == 0
-    return np.loadtxt(out.getvalue().splitlines()[2:], delimiter=",")
+    predicted = range(len(COLUMNS["inputs"]) + 4)  # the table's other columns follow
+    return np.loadtxt(out.getvalue().splitlines()[2:], delimiter=",", usecols=predicted)
 
 
 if __name__ == "__main__":
