@@ -22,6 +22,9 @@ _RUNS_PER_INPUT, _LAST_CHANCE = 4, 8  # runs before a replicate; or these, if th
 _EVERY = 3  # runs between two looks at the roughness
 _MOST_RUNS, _MOST_PAIRS = 300, 15  # in one fit; and twins that are compared
 _NOISY_START = 0.1, 0.3  # the stationary term's std and the noise's, in a fit's second start
+# The prior expects an exact code. Once twins have differed, a mode that passes through the lucky
+# runs must be this much likelier than one that takes them as noise.
+_HEAD_START = 8.0
 
 
 class Estimates(NamedTuple):
@@ -38,7 +41,7 @@ def estimates(history: History) -> Estimates | None:
         rows, differences, steepness = _twins(history, output)
         if len(differences) and np.median(steepness) > _STEEPEST:
             for part in np.array_split(rows, -(-len(rows) // _MOST_RUNS)):
-                smooth, spread, noise = _smoothed(history, part, output)
+                smooth, spread, noise = _smoothed(history, part, output, _HEAD_START)
                 if np.isinf(steepness).any() or differences.max() > _EXPLAINED * noise:
                     mean[part, output], std[part, output] = smooth, spread
     return Estimates(mean, std) if std.any() else None
@@ -109,9 +112,12 @@ def _pairs(unit: np.ndarray) -> np.ndarray:
 
 
 def _smoothed(
-    history: History, rows: np.ndarray, output: int
+    history: History, rows: np.ndarray, output: int, head_start: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The mean and std of an output at some runs, and the std of its noise."""
+    """The mean and std of an output at some runs, and the std of its noise.
+
+    The fit that starts from much noise has a `head_start` over the other, in log density.
+    """
     from pyromf.search.quick import evidence, process  # SciPy is slow to load, and seldom needed
 
     sign = history.goal.worse[output]
@@ -122,8 +128,8 @@ def _smoothed(
     start = process.prior(design.layout)[0].copy()
     p = design.layout.split(start)
     p.scale[0, 0], p.noise[0] = np.log(_NOISY_START)
-    fits = (evidence.fit(design, z, 0 * z, each) for each in (None, start))
-    density = max(fits, key=lambda each: each.value)
+    exact, noisy = (evidence.fit(design, z, 0 * z, each) for each in (None, start))
+    density = exact if exact.value >= noisy.value + head_start else noisy
     # Bad places may be noisier. They are told by the first fit, lest lucky runs count for more.
     density = evidence.fit(design, z, density.smoothed()[0].clip(min=0), density.theta)
     mean, std = density.smoothed()
