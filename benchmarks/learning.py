@@ -133,9 +133,8 @@ def main() -> None:
         rows.append(
             [f"Mean {field}", *(values(m, field, given.pairs).mean() for m in given.methods)]
         )
-    rows.append(
-        ["Estimated over true", *(geometric(m, "believed", given.pairs) for m in given.methods)]
-    )
+    believed = (geometric(m, "believed", given.pairs) for m in given.methods)
+    rows.append(["Estimated over true", *("" if np.isnan(each) else each for each in believed)])
     common.print_table(["Pair", *given.methods], rows)
 
 

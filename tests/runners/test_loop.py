@@ -84,11 +84,11 @@ def test_a_locked_store_does_not_end_the_runs_under_way(reader, tmp_path):
 
     def simulator(x):
         calls.append(x)
-        assert len(calls) != 2 or free.wait(60)
+        assert x is calls[0] or free.wait(60)
         return x["x"]
 
     def callback(study, trial):  # just before the next trial is asked for
-        if trial.id == 0:
+        if trial.x == calls[0]:  # either thread may have been the first to start
             lock(reader)
             threading.Timer(0.5, lambda: (reader.rollback(), free.set())).start()
 
