@@ -81,10 +81,15 @@ def test_a_result_is_stored_when_the_lock_goes(reader, tmp_path):
 
 def test_a_locked_store_does_not_end_the_runs_under_way(reader, tmp_path):
     study, calls, free = planless(3, tmp_path / "s.db"), [], threading.Event()
+    second = threading.Event()
 
     def simulator(x):
         calls.append(x)
-        assert x is calls[0] or free.wait(60)
+        if x is calls[0]:  # it ends only once another run is under way
+            assert second.wait(60)
+        else:
+            second.set()
+            assert free.wait(60)
         return x["x"]
 
     def callback(study, trial):  # just before the next trial is asked for
