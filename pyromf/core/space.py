@@ -161,12 +161,9 @@ class Space:
         point = self.settled(point)
         if not all(each.encodes(point.get(name)) for name, each in self.variables.items()):
             return False
-        row = (
-            number for name, each in self.variables.items() for number in each.encode(point[name])
-        )
         return all(
             low - _REACH * (high - low) <= number <= high + _REACH * (high - low)
-            for number, (low, high) in zip(row, self.bounds.tolist(), strict=True)
+            for number, (low, high) in zip(self._row(point), self.bounds.tolist(), strict=True)
         )
 
     def holds(self, point: Point) -> bool:
@@ -175,11 +172,13 @@ class Space:
         return all(each.holds(point.get(name)) for name, each in self.variables.items())
 
     def encode(self, points: Sequence[Point]) -> np.ndarray:
-        rows = [
-            [number for name, each in self.variables.items() for number in each.encode(point[name])]
-            for point in map(self.settled, points)
-        ]
+        rows = [self._row(self.settled(point)) for point in points]
         return np.array(rows, dtype=float).reshape(len(points), len(self.columns))
+
+    def _row(self, point: Point) -> list[float]:
+        return [
+            value for name, each in self.variables.items() for value in each.encode(point[name])
+        ]
 
     def decode(self, row: np.ndarray) -> Point:
         """The valid point that is nearest to a row."""

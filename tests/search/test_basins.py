@@ -65,9 +65,8 @@ def test_a_pool_is_searched_on_many_draws_of_the_parameters():
         problem = mf.Problem({"x": (0.0, 1.0)}, {"y": "min"}, candidates=candidates)
         study = mf.Study(problem, seed=0)
         study.add([{"x": x, "y": np.sin(5 * x)} for x in (0.0, 0.3, 0.6, 1.0)])
-        return study.engine.strategy.surrogate.condition(study.engine.history(), 0)[
-            0
-        ].inference.count
+        fitted, _ = study.engine.strategy.surrogate.condition(study.engine.history(), 0)
+        return fitted.inference.count
 
     assert draws(np.linspace(0, 1, 11)[:, None]) > draws(None) == 1
 
