@@ -15,7 +15,7 @@ import pyro.distributions as dist
 from scipy import stats
 
 import pyromf as mf
-from benchmarks.common import print_table, timed
+from benchmarks.common import print_table, seeds, timed
 
 T, NOISE, BOUNDS = np.linspace(0.1, 2.9, 8), 0.05, [(0, 3), (1, 3)]
 PRIOR = {"k": dist.Uniform(1, 3)}
@@ -85,7 +85,7 @@ def main() -> None:
 
     def rows():
         for study, replicates, names in studies:
-            found, seconds = timed(lambda s=study, n=replicates: np.array(list(map(s, range(n)))))
+            found, seconds = timed(lambda s=study, n=replicates: np.array(list(map(s, seeds(n)))))
             for name, each in zip(names, found.T, strict=True):
                 yield name, replicates, each.mean(), each.min(), each.max(), seconds / replicates
 

@@ -14,7 +14,7 @@ from pyro import poutine
 from scipy import stats
 
 import pyromf as mf
-from benchmarks.common import print_table
+from benchmarks.common import print_table, seeds
 from pyromf.core.handlers import is_latent, isolated
 
 X = np.linspace(0, 1, 8)
@@ -70,12 +70,12 @@ def ranks(model: mf.Model, template: mf.Data, seed: int) -> dict[str, int]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=list(cases()))
-    parser.add_argument("--simulations", type=int, default=40)
+    parser.add_argument("--simulations", type=int, default=100)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
 
     def row(name: str) -> list[object]:
-        found = [ranks(*cases()[name], seed) for seed in range(options.simulations)]
+        found = [ranks(*cases()[name], seed) for seed in seeds(options.simulations)]
         counts = {k: np.bincount([each[k] // 4 for each in found], minlength=5) for k in found[0]}
         worst = min(counts, key=lambda k: stats.chisquare(counts[k]).pvalue)
         p = min(1.0, len(counts) * stats.chisquare(counts[worst]).pvalue)

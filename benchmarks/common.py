@@ -16,8 +16,7 @@ from pyromf.problems import Case
 
 T = TypeVar("T")
 
-SEEDS = range(10)
-FIRST_SEED = 300  # of the searches: no default was chosen on this seed or a later one
+FIRST_SEED = 300  # defaults are chosen on seeds below it, and reported on those from it
 TEST_POINTS = 1000
 SCORES = ["Mean R2", "Least", "Median log loss", "Most", "Coverage", "Least", "Seconds a fit"]
 
@@ -29,6 +28,10 @@ PREDICTION_CASES: list[tuple[Case, tuple[int, ...]]] = [
     (problems.branin, (80, 30, 5)),
     (problems.sinusoid, (50, 14)),
 ]
+
+
+def seeds(count: int | str = 10) -> range:
+    return range(FIRST_SEED, FIRST_SEED + int(count))
 
 
 def plain_hypercube(n: int, bounds: np.ndarray, seed: int | Sequence[int]) -> np.ndarray:
@@ -74,6 +77,12 @@ def summary(rows: Sequence[Sequence[float]]) -> list[float]:
     r2, loss, coverage, seconds = np.transpose(rows)
     pairs = [r2.mean(), r2.min(), np.median(loss), loss.max(), coverage.mean(), coverage.min()]
     return [*pairs, seconds.mean()]
+
+
+def spread(rows: Sequence[Sequence[float]]) -> list[list[Any]]:
+    """The median, the least and the most of each column, each after its name."""
+    kinds = {"Median": np.median, "Least": np.min, "Most": np.max}
+    return [[name, *kind(rows, axis=0)] for name, kind in kinds.items()]
 
 
 def timed(function: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, float]:

@@ -80,11 +80,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=["spectra", "solvers", "field"])
     parser.add_argument("folder", type=Path, nargs="?")
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--first", type=int, default=10, help="the first seed")
+    parser.add_argument("--seeds", type=int, default=6)
     parser.add_argument("--curves-only", action="store_true")
     given = parser.parse_args()
-    seeds = range(given.first, given.first + given.seeds)
+    seeds = common.seeds(given.seeds)
     if given.table == "spectra":
         spectra(given.folder, seeds, not given.curves_only)
     elif given.table == "solvers":

@@ -1,6 +1,6 @@
 """The deep models' predictions: python -m benchmarks.deep TABLE.
 
-TABLE is cliffs, speed, fidelities, memory, mappings, samplers, or indentation and its folder.
+TABLE is cliffs, speed, fidelities, memory, mappings, or indentation and its folder.
 """
 
 import sys
@@ -13,14 +13,12 @@ import pandas as pd
 
 import pyromf as mf
 from benchmarks import common
-from benchmarks.common import PREDICTION_CASES, SCORES, SEEDS, print_table, timed
+from benchmarks.common import PREDICTION_CASES, SCORES, print_table, timed
 from pyromf import problems
 from pyromf.problems import Case
 
 Arrays = list[np.ndarray]
 Predictor = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-# Seeds on which no default was chosen.
-CLIFF_SEEDS, MAPPING_SEEDS = range(10, 40), range(100, 120)
 
 
 def fitted(model: mf.Model, xs: Arrays, ys: Arrays, seed: int) -> Predictor:
@@ -34,11 +32,11 @@ def fitted(model: mf.Model, xs: Arrays, ys: Arrays, seed: int) -> Predictor:
 
 
 def scores(
-    fit: Callable[..., Predictor], case: Case, sizes: Sequence[int], seeds: range = SEEDS
+    fit: Callable[..., Predictor], case: Case, sizes: Sequence[int], seeds: int = 10
 ) -> list[float]:
     """The columns `SCORES`, over the seeds."""
     rows = []
-    for seed in seeds:
+    for seed in common.seeds(seeds):
         predict, seconds = timed(fit, *common.training_set(case, sizes, seed), seed)
         x, y = common.testing_set(case, seed)
         mean, std = predict(x)
@@ -50,7 +48,7 @@ def scores(
 def cliffs() -> None:
     cases = [(problems.step, 30), (problems.cliff, 50), (problems.xiong, 20)]
     rows = (
-        [f"{case.name} ({runs})", name, *scores(partial(fitted, model), case, [runs], CLIFF_SEEDS)]
+        [f"{case.name} ({runs})", name, *scores(partial(fitted, model), case, [runs], 30)]
         for case, runs in cases
         for name, model in {"GP": mf.GP(), "DGP": mf.DGP()}.items()
     )
@@ -60,11 +58,12 @@ def cliffs() -> None:
 def speed() -> None:
     from benchmarks.deep_peers import gpytorch_dgp
 
-    xs, ys = common.training_set(problems.step, [30], 0)
-    x, y = common.testing_set(problems.step, 0)
+    seed = common.FIRST_SEED
+    xs, ys = common.training_set(problems.step, [30], seed)
+    x, y = common.testing_set(problems.step, seed)
     runs = {
-        "DGP": timed(lambda: fitted(mf.DGP(), xs, ys, 0)(x)),
-        "GPyTorch, 2,000 steps": timed(gpytorch_dgp, xs[0], ys[0], x, 0),
+        "DGP": timed(lambda: fitted(mf.DGP(), xs, ys, seed)(x)),
+        "GPyTorch, 2,000 steps": timed(gpytorch_dgp, xs[0], ys[0], x, seed),
     }
     rows = (
         [name, seconds, seconds / runs["DGP"][1], common.log_loss(y, *prediction)]
@@ -77,7 +76,7 @@ def fidelities() -> None:
     def rows() -> Iterator[list[object]]:
         for case, sizes in PREDICTION_CASES:
             unit = None
-            for model in (mf.AR1(), mf.NARGP(), mf.MFDGP(), mf.Auto(verbose=False)):
+            for model in (mf.AR1(), mf.NARGP(), mf.MFDGP()):
                 row = scores(partial(fitted, model), case, sizes)
                 unit = unit or row[-1]
                 yield [f"{case.name} {sizes}", type(model).__name__, *row, row[-1] / unit]
@@ -123,38 +122,13 @@ def mappings() -> None:
         "Bias correction": bias_correction,
     }
     rows = (
-        [number, runs, name, *scores(partial(fit, *case.mappings), case, (30, runs), MAPPING_SEEDS)]
+        [number, runs, name, *scores(partial(fit, *case.mappings), case, (30, runs), 20)]
         for number, case in enumerate([problems.park_mapped, problems.spherical_mapped], 1)
         for runs in (4, 6, 8)
         for name, fit in methods.items()
         if fit is not from_function or (number, runs) == (2, 4)
     )
     print_table(["Problem", "Costly runs", "Model", *SCORES], rows)
-
-
-def samplers(seeds: str = "3") -> None:
-    """Default HMC beside default SVI. DGP and MFDGP have the runs of their tutorials."""
-    angles = mf.designs.latin_hypercube(25, [(0, 24)], seed=0)
-    lift = np.where(angles < 14, 0.2 + 0.09 * angles, 0.75 - 0.01 * (angles - 14))[:, 0]
-    xs = [mf.designs.latin_hypercube(n, 1, seed=seed) for seed, n in enumerate((50, 14))]
-    ys = [f(x) for f, x in zip(problems.sinusoid.functions, xs, strict=True)]
-    x = mf.designs.latin_hypercube(12, 1, seed=0)
-    cases = [
-        (mf.MODGP(), x, problems.one_d.functions[0](x), 1),
-        (mf.MFDGP(), xs, ys, 1),
-        (mf.DGP(), angles, lift, 24),
-    ]
-
-    def row(model: mf.Model, x: object, y: object, top: float, seed: int) -> list[object]:
-        (svi, unit), (hmc, seconds) = (
-            timed(model.fit, x, y, method=method, seed=seed) for method in ("svi", "hmc")
-        )
-        grid, checks = np.linspace(0, top, 100)[:, None], hmc.diagnostics
-        ratio = np.median(svi.predict(grid).std / hmc.predict(grid).std)
-        return [type(model).__name__, seed, checks.rhat, checks.ess, seconds / unit, ratio]
-
-    header = ["Model", "Seed", "R-hat", "Effective size", "Time over SVI's", "SVI's std over HMC's"]
-    print_table(header, (row(*case, seed) for case in cases for seed in range(int(seeds))))
 
 
 def indentation(folder: str) -> None:
@@ -176,7 +150,7 @@ def indentation(folder: str) -> None:
 
 
 if __name__ == "__main__":
-    every = cliffs, speed, fidelities, memory, mappings, samplers, indentation
+    every = cliffs, speed, fidelities, memory, mappings, indentation
     tables = {table.__name__: table for table in every}
     if len(sys.argv) < 2 or sys.argv[1] not in tables:
         sys.exit(__doc__)

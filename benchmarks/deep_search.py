@@ -6,17 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 import pyromf as mf
-from benchmarks.common import print_table, timed
+from benchmarks.common import print_table, seeds, timed
 from pyromf import problems
-
-SEEDS = range(5)
 
 
 def rows(names: list[str]) -> Iterator[list[object]]:
     for name in names:
         case, found, seconds = getattr(problems, name), [], []
         inputs = len(case.bounds)
-        for seed in SEEDS:
+        for seed in seeds(3):
             result, time = timed(
                 mf.minimize,
                 case.functions[-1],

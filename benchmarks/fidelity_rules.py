@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import pyromf as mf
-from benchmarks.common import print_table
+from benchmarks.common import print_table, seeds
 from pyromf import problems
 
 RULES = ["sevr", "ei_per_cost", "step_or_stop", "every_fidelity"]
@@ -36,11 +36,11 @@ def regret(name: str, rule: str, seed: int) -> float:
     return result.fun - least
 
 
-def rows(names: list[str], seeds: int) -> Iterator[list[Any]]:
+def rows(names: list[str], count: int) -> Iterator[list[Any]]:
     for name in names:
-        regrets = [[regret(name, rule, seed) for seed in range(seeds)] for rule in RULES]
+        regrets = [[regret(name, rule, seed) for seed in seeds(count)] for rule in RULES]
         cells = [f"{np.median(each):.1e} ({max(each):.1e})" for each in regrets]
-        yield [name, seeds, *cells]
+        yield [name, count, *cells]
 
 
 if __name__ == "__main__":

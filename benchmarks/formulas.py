@@ -49,7 +49,7 @@ def rows(cases, predictors, seeds) -> Iterator[list]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite", choices=["five", "mf2"])
-    parser.add_argument("--seeds", type=int, nargs=2, default=[100, 110], metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=[300, 310], metavar=("FROM", "TO"))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     cases, predictors = common.PREDICTION_CASES, {"Auto": auto}

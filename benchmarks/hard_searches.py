@@ -9,8 +9,7 @@ from functools import partial
 import numpy as np
 
 import pyromf as mf
-from benchmarks.common import FIRST_SEED, print_table, timed
-from benchmarks.search import HIDDEN
+from benchmarks.common import print_table, seeds, timed
 
 minimize = partial(mf.minimize, progress=False)
 SQUARE = [(0, 1)] * 2
@@ -69,6 +68,14 @@ def regret(
     return {"regret": result.fun - case.minimum}
 
 
+def hidden_branin(x: np.ndarray) -> np.ndarray:
+    """Branin's function of two inputs among fifty."""
+    u, v = 15 * x[..., 7] - 5, 15 * x[..., 31]
+    valley = v - 5.1 * u**2 / (4 * np.pi**2) + 5 * u / np.pi - 6
+    return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(u) + 10
+
+
+HIDDEN = mf.problems.Case("branin", (hidden_branin,), np.tile([0.0, 1.0], (50, 1)), 5 / (4 * np.pi))
 THREE = mf.problems.hartmann3
 ALONE = mf.problems.Case("hartmann3", THREE.functions[-1:], THREE.bounds, THREE.minimum)
 PARTS = {
@@ -99,7 +106,7 @@ def main() -> None:
     def rows():
         for part in args.parts:
             found, seconds = zip(
-                *(timed(PARTS[part], FIRST_SEED + k) for k in range(args.seeds)), strict=True
+                *(timed(PARTS[part], seed) for seed in seeds(args.seeds)), strict=True
             )
             for name in found[0]:
                 values = [each[name] for each in found]

@@ -3,10 +3,8 @@
 import argparse
 from functools import partial
 
-import numpy as np
-
 import pyromf as mf
-from benchmarks.common import SEEDS, print_table, timed
+from benchmarks.common import print_table, seeds, spread, timed
 from pyromf import problems
 
 
@@ -42,21 +40,17 @@ def constraints(seed):
     return wrong, costly, len(region.history) - costly
 
 
-def rows(run, seeds):
-    results = []
-    for seed in seeds:
-        figures, seconds = timed(run, seed)
-        results.append([*figures, seconds])
-        yield [seed, f"{figures[0]:.4f}", *results[-1][1:]]
-    median = np.median(results, axis=0)
-    yield ["median", f"{median[0]:.4f}", *median[1:]]
+def rows(run, count):
+    results = [[*figures, seconds] for figures, seconds in (timed(run, s) for s in seeds(count))]
+    for name, score, *others in spread(results):
+        yield [name, f"{score:.4f}", *others]
 
 
 if __name__ == "__main__":
     cases = {"hartmann": (hartmann, "Best"), "constraints": (constraints, "Misclassified share")}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=cases)
-    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
+    parser.add_argument("--seeds", type=int, default=5)
     options = parser.parse_args()
     run, score = cases[options.case]
-    print_table(["Seed", score, "Costly", "Cheap", "CPU seconds"], rows(run, options.seeds))
+    print_table(["Over seeds", score, "Costly", "Cheap", "CPU seconds"], rows(run, options.seeds))

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import pyromf as mf
-from benchmarks.common import FIRST_SEED, print_table
+from benchmarks.common import print_table, seeds
 
 HOURS = {"LF": 16.6 / 60, "HF": 230.1 / 60}  # mean run times: the table has no others
 
@@ -42,7 +42,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=20)
     arguments = parser.parse_args()
     table = pd.read_csv(arguments.table)
-    studies = [search(table, FIRST_SEED + k) for k in range(arguments.seeds)]
+    studies = [search(table, seed) for seed in seeds(arguments.seeds)]
     hours = [study.cost for study in studies]
     runs = pd.DataFrame([study.to_dataframe()["fidelity"].value_counts() for study in studies])
     print_table(

@@ -3,7 +3,15 @@
 import numpy as np
 
 import pyromf as mf
-from benchmarks.common import SEEDS, coverage, peak_memory, plain_hypercube, print_table, timed
+from benchmarks.common import (
+    coverage,
+    peak_memory,
+    plain_hypercube,
+    print_table,
+    seeds,
+    spread,
+    timed,
+)
 from pyromf import problems
 
 forrester = problems.forrester.functions[-1]
@@ -54,17 +62,14 @@ def fit_200(name):
     return seconds
 
 
-def spread(label, rows):
-    for name, summary in (("median", np.median), ("least", np.min), ("most", np.max)):
-        yield [f"{label}, {name}", *summary(rows, axis=0)]
-
-
 if __name__ == "__main__":
-    header = ["", "Noise error", "Coverage, quiet", "Coverage, noisy", "Log loss less GP's"]
-    print_table(header, spread("NDK", [noise(seed) for seed in SEEDS]))
-    header = ["", "RMSE", "GP's RMSE", "Ratio", "First, left", "Second, right", "Coverage"]
+    header = ["NDK", "Noise error", "Coverage, quiet", "Coverage, noisy", "Log loss less GP's"]
+    print_table(header, spread([noise(seed) for seed in seeds()]))
+    header = ["RMSE", "GP's RMSE", "Ratio", "First, left", "Second, right", "Coverage"]
     for case in (problems.halves, problems.beachy_waves):
-        print_table(header, spread(case.name, [sources(case, seed) for seed in SEEDS]))
+        print_table(
+            [f"LGMF, {case.name}", *header], spread([sources(case, seed) for seed in seeds()])
+        )
     times = {name: fit_200(name) for name in ("GP", "NDK", "LGMF")}
     rows = ([k, t, t / times["GP"], peak_memory(fit_200, k)] for k, t in times.items())
     print_table(["Model", "CPU seconds", "Over GP's", "Peak MB"], rows)

@@ -14,7 +14,6 @@ import numpy as np
 import pyromf as mf
 from benchmarks import peers
 from benchmarks.common import (
-    FIRST_SEED,
     SCORES,
     coverage,
     log_loss,
@@ -22,6 +21,8 @@ from benchmarks.common import (
     plain_hypercube,
     print_table,
     r2,
+    seeds,
+    spread,
     summary,
     testing_set,
     timed,
@@ -29,10 +30,6 @@ from benchmarks.common import (
 from pyromf import problems
 
 CASES = ["one_d", "kursawe", "dtlz1", "zdt6"]
-
-
-def seeds(args: argparse.Namespace) -> range:
-    return range(args.first, args.first + args.seeds)
 
 
 def shares(args: argparse.Namespace, **choices: Any) -> None:
@@ -44,7 +41,7 @@ def shares(args: argparse.Namespace, **choices: Any) -> None:
             search = partial(mf.minimize, case.functions, case.bounds, objectives=2, progress=False)
             settings = {"budget": 15 * width, "initial": 5 * width, **choices}
             settings["reference_point"] = None if args.inferred else corner
-            runs = [timed(search, seed=seed, **settings) for seed in seeds(args)]
+            runs = [timed(search, seed=seed, **settings) for seed in seeds(args.seeds)]
             volumes = [moocore.hypervolume(result.fun, ref=corner) for result, _ in runs]
             share = np.array(volumes) / np.ptp(case.box, axis=1).prod()
             seconds = np.mean([seconds for _, seconds in runs])
@@ -70,11 +67,10 @@ def fidelities(args: argparse.Namespace) -> None:
         result = mf.minimize(functions, bounds, costs=costs, seed=seed, progress=False, **settings)
         return result.study.hypervolume().iloc[-1]
 
-    def rows() -> Iterator[list[Any]]:
-        for seed in seeds(args):
-            yield [seed, volume(seed, functions, [0.1, 1]), volume(seed, functions[1:], [1])]
-
-    print_table(["Seed", "Two fidelities", "Target alone"], rows())
+    sides = (functions, [0.1, 1]), (functions[1:], [1])
+    found = [[volume(seed, *side) for side in sides] for seed in seeds(args.seeds)]
+    won = ["Seeds won", *np.bincount(np.argmax(found, 1), minlength=2)]
+    print_table(["Hypervolume", "Two fidelities", "Target alone"], [*spread(found), won])
 
 
 def sparse(args: argparse.Namespace) -> None:
@@ -95,7 +91,7 @@ def sparse(args: argparse.Namespace) -> None:
 
     print_table(
         ["Model", *SCORES],
-        ([m, *summary([scores(m, seed) for seed in seeds(args)])] for m in models),
+        ([m, *summary([scores(m, seed) for seed in seeds(args.seeds)])] for m in models),
     )
 
 
@@ -113,9 +109,9 @@ def speed(args: argparse.Namespace) -> None:
     def rows() -> Iterator[list[Any]]:
         for case in (getattr(problems, name) for name in args.cases):
             runs, times = 10 * len(case.bounds), []
-            for seed in range(-1, args.seeds):  # the first round loads the libraries
-                x = plain_hypercube(runs, case.bounds, abs(seed))
-                given = x, case.functions[0](x), case.bounds, case.box[:, 1], abs(seed)
+            for seed in (0, *seeds(args.seeds)):  # the first round loads the libraries
+                x = plain_hypercube(runs, case.bounds, seed)
+                given = x, case.functions[0](x), case.bounds, case.box[:, 1], seed
                 times.append([timed(f, *given)[1] for f in (suggest, peers.botorch_suggest_ehvi)])
             ours, theirs = np.median(times[1:], 0)
             yield [case.name, runs, ours, theirs, ours / theirs]
@@ -147,7 +143,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--first", type=int, default=FIRST_SEED)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--inferred", action="store_true", help="give no reference point")
     arguments = parser.parse_args()

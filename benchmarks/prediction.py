@@ -17,7 +17,7 @@ def ar1(xs, ys, x_test, bounds, seed=0):
 def rows(predictors, seeds):
     for number, (case, sizes) in enumerate(common.PREDICTION_CASES[:3]):
         scores = {name: [] for name in predictors}
-        for seed in [0] * (number == 0) + list(range(seeds)):  # the first call imports
+        for seed in [0] * (number == 0) + list(common.seeds(seeds)):  # the first call imports
             x, y = common.testing_set(case, seed)
             runs = common.training_set(case, sizes, seed)
             for name, predictor in predictors.items():  # in turns, so that any load falls on all

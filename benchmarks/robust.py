@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize, stats
 
 import pyromf as mf
-from benchmarks.common import print_table, timed
+from benchmarks.common import FIRST_SEED, print_table, timed
 from pyromf.problems import Korondi
 
 BUDGETS = (1000, 2000, 4000, 6000)
@@ -46,7 +46,7 @@ def search(name, seed, reference):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[FIRST_SEED])
     seeds = parser.parse_args().seeds
     sizes = (6, 10, 20, 40)
     fits = [mf.risk.propagate(lambda u: np.sinh(u[0]), stats.norm(), n) for n in sizes]

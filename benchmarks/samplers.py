@@ -1,4 +1,4 @@
-"""HMC's mixing and time beside SVI's on GP, AR1 and NDK; and a hierarchy beside Pyro's own NUTS."""
+"""The samplers' mixing and time beside SVI's, and a hierarchy beside Pyro's own NUTS."""
 
 import argparse
 import warnings
@@ -28,24 +28,36 @@ def cases(seed: int) -> Iterator[tuple[str, mf.Model, mf.Data, np.ndarray]]:
     x = common.plain_hypercube(60, problems.forrester.bounds, seed)
     y = np.random.default_rng(seed).normal(forrester[-1](x), 0.1 + 1.5 * x[:, 0] ** 2)
     yield "NDK, noisy Forrester, 60", mf.NDK(), mf.Data(x, y), grid
+    x = mf.designs.latin_hypercube(25, [(0, 24)], seed=0)
+    lift = np.where(x < 14, 0.2 + 0.09 * x, 0.75 - 0.01 * (x - 14))[:, 0]
+    yield "DGP, stall, 25", mf.DGP(), mf.Data(x, lift), 24 * grid
+    xs = [mf.designs.latin_hypercube(n, 1, seed=k) for k, n in enumerate((50, 14))]
+    ys = [f(x) for f, x in zip(problems.sinusoid.functions, xs, strict=True)]
+    yield "MFDGP, sinusoid, 50 + 14", mf.MFDGP(), mf.Data(xs, ys), grid
+    x = mf.designs.latin_hypercube(12, 1, seed=0)
+    yield "MODGP, one_d, 12", mf.MODGP(), mf.Data(x, problems.one_d.functions[0](x)), grid
 
 
-def mixing(method: str, seeds: range) -> None:
-    found: dict[str, list[list[float]]] = {}
+def mixing(method: str, seeds: range, models: list[str] | None) -> None:
     mf.GP().fit([0, 1, 2], [0, 1, 3])  # the first fit pays for imports
-    for seed in seeds:
-        for name, model, data, x in cases(seed):
-            svi, quick = common.timed(model.fit, data, seed=seed)
-            post, slow = common.timed(model.fit, data, method=method, seed=seed)
-            ratio = np.median(svi.predict(x).std / post.predict(x).std)
-            figures = post.diagnostics.rhat, post.diagnostics.ess, slow / quick, ratio
-            found.setdefault(name, []).append(list(figures))
-    rows = [
-        [name, max(rhat), round(min(ess)), round(max(time)), " ".join(f"{r:.2f}" for r in ratio)]
-        for name, (rhat, ess, time, ratio) in ((k, np.transpose(v)) for k, v in found.items())
-    ]
+
+    def figures(model: mf.Model, data: mf.Data, x: np.ndarray, seed: int) -> list[float]:
+        svi, quick = common.timed(model.fit, data, seed=seed)
+        post, slow = common.timed(model.fit, data, method=method, seed=seed)
+        ratio = np.median(svi.predict(x).std / post.predict(x).std)
+        return [post.diagnostics.rhat, post.diagnostics.ess, slow / quick, ratio]
+
+    def rows() -> Iterator[list[object]]:
+        for each in zip(*map(cases, seeds), strict=True):
+            name, model, *_ = each[0]
+            if not models or type(model).__name__ in models:
+                found = [figures(*case[1:], seed) for case, seed in zip(each, seeds, strict=True)]
+                rhat, ess, time, ratio = np.transpose(found)
+                ratios = " ".join(f"{r:.2f}" for r in ratio)
+                yield [name, max(rhat), round(min(ess)), round(max(time)), ratios]
+
     header = "Worst R-hat", "Least ESS", "Most time, over SVI's", "SVI's std over its, by seed"
-    common.print_table([method.upper(), *header], rows)
+    common.print_table([method.upper(), *header], rows())
 
 
 def hyperpriors() -> tuple[torch.Tensor, torch.Tensor]:
@@ -85,13 +97,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=["hmc", "nuts", "hierarchy"])
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--models", nargs="+", help="such as GP or MFDGP; by default, all")
     parser.add_argument("--draws", type=int, default=300, help="of Pyro's own NUTS")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     if options.table == "hierarchy":
         hierarchy(options.draws)
     else:
-        mixing(options.table, range(1, 1 + options.seeds))
+        mixing(options.table, common.seeds(options.seeds), options.models)
 
 
 if __name__ == "__main__":

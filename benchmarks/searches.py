@@ -21,14 +21,12 @@ class Task:
 
     Attributes:
         simulators: Cheap to costly. The last costs 1, and the others 0.1.
-        initial: The size of a shared initial design, or None for each library's own.
     """
 
     simulators: Sequence[Callable]
     bounds: np.ndarray
     budget: int
     seed: int
-    initial: int | None = None
     cost: float = 0.0
     record: list[tuple[float, float]] = field(default_factory=list)
 
@@ -51,7 +49,7 @@ class Task:
 
     def start(self) -> tuple[np.ndarray, np.ndarray]:
         """A Latin hypercube of target runs, for libraries that leave the design to the user."""
-        size = self.initial or min(2 * len(self.bounds) + 2, 20, self.budget // 2)
+        size = min(2 * len(self.bounds) + 2, 20, self.budget // 2)
         x = common.plain_hypercube(size, self.bounds, self.seed)
         return x, np.array([self.run(point) for point in x])
 
@@ -63,7 +61,7 @@ class Task:
 
 
 def pyromf(task: Task) -> None:
-    options = {"budget": task.budget, "initial": task.initial, "seed": task.seed}
+    options = {"budget": task.budget, "seed": task.seed}
     mf.minimize(task.functions, task.bounds, costs=task.costs, progress=False, **options)
 
 
@@ -91,7 +89,7 @@ def smt_optim(task: Task) -> None:
     """MFSEGO, on all fidelities."""
     import smt_optim
 
-    driver = {"seed": task.seed, "results_dir": None, "nt_init": task.initial}
+    driver = {"seed": task.seed, "results_dir": None}
     smt_optim.minimize(
         task.functions,
         np.array(task.bounds),

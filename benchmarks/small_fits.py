@@ -42,7 +42,7 @@ def small_fit(number: int) -> tuple[mf.Model, mf.Data, np.ndarray]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fits", type=int, default=100)
-    parser.add_argument("--first", type=int, default=100, help="those below chose the defaults")
+    parser.add_argument("--first", type=int, default=common.FIRST_SEED)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     found: dict[str, list[tuple[float, bool]]] = {name: [] for name in METHODS}

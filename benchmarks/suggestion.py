@@ -26,7 +26,7 @@ def seconds(suggest, seed):
 def main() -> None:
     both = {"pyromf": ours, "BoTorch": peers.botorch_suggest}
     # They take turns, so that any load falls on both. The first call of each is left out.
-    times = np.array([[seconds(f, seed) for f in both.values()] for seed in (0, *common.SEEDS)])
+    times = np.array([[seconds(f, seed) for f in both.values()] for seed in (0, *common.seeds())])
     means = times[1:].mean(0)
     rows = (
         [name, mean, mean / means[-1], common.peak_memory(seconds, suggest, 0)]

@@ -78,7 +78,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
-    parser.add_argument("--seeds", type=int, nargs=2, default=[100, 110], metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=[300, 310], metavar=("FROM", "TO"))
     parser.add_argument("--whole", action="store_true", help="leave one out of the whole wind farm")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")

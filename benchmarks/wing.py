@@ -3,7 +3,7 @@
 import numpy as np
 
 import pyromf as mf
-from benchmarks.common import FIRST_SEED, print_table
+from benchmarks.common import print_table, seeds
 from pyromf.problems import wing
 
 MOST = 4000  # a search that has not arrived by this cost is stopped
@@ -27,7 +27,7 @@ def main() -> None:
     print(f"Least drag on the fine mesh, by SLSQP: {least:.6f}\n")
 
     def row(meshes: list[str]) -> list[object]:
-        costs = [cost_to_reach(1.01 * least, meshes, FIRST_SEED + k) for k in range(5)]
+        costs = [cost_to_reach(1.01 * least, meshes, seed) for seed in seeds(5)]
         return [" and ".join(meshes), np.median(costs), ", ".join(f"{cost:g}" for cost in costs)]
 
     print_table(["Meshes", "Median cost", "Each seed"], map(row, (["coarse", "fine"], ["fine"])))

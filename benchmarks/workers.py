@@ -5,10 +5,10 @@ import time
 import numpy as np
 
 import pyromf as mf
-from benchmarks.common import print_table
+from benchmarks.common import print_table, seeds
 from pyromf.problems import hartmann3
 
-BUDGET, SECONDS, SEEDS = 32, 6.0, range(5)
+BUDGET, SECONDS = 32, 6.0
 PROBLEM = mf.Problem(dict.fromkeys("abc", (0.0, 1.0)), {"y": "min"})
 
 
@@ -29,7 +29,7 @@ def search(seed: int, workers: int) -> tuple[float, float]:
 
 def rows():
     table = []
-    for seed in SEEDS:
+    for seed in seeds(5):
         (one, regret_one), (four, regret_four) = search(seed, 1), search(seed, 4)
         table.append([one, four, one / four, regret_one, regret_four])
         yield [seed, *table[-1]]
