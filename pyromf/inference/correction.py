@@ -26,7 +26,7 @@ Spread = Callable[[Values], Tensor]
 """From draws of the sites to the predictive std at a few fixed points."""
 
 QUICK = 64  # a fit of so few draws is for a search or a comparison, and is left as it is
-_COMPONENTS, _ROUNDS = 4, 4
+_COMPONENTS, _ROUNDS = 4, 2  # rounds before the mixture is widened, and after
 # A round has this many draws for each latent, up to a limit, and fewer where runs make each costly.
 # So the correction takes about a third of the time of the fit.
 _PER_LATENT, _MOST_BATCH, _CHEAP_RUNS = 96, 640, 20
@@ -57,6 +57,7 @@ def corrected(
     batch = _batch(density) if affordable(density) else _MOST_BATCH
     proposal = jumps.Proposal.about(guide, _COMPONENTS, peaks)
     proposal = jumps.explore(density, proposal, _ROUNDS, batch)
+    proposal = jumps.explore(density, proposal.widened(), _ROUNDS, batch)
     z = proposal.sample(max(fit.count, 2 * batch, 3 * fit.count * batch // _MOST_BATCH))
     log_weights = density.values(z) - proposal.log_prob(z)
     weights = log_weights.softmax(0)

@@ -1,6 +1,7 @@
 """Hamiltonian Monte Carlo on many chains as one batch, with jumps between the paths."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -43,7 +44,7 @@ class Chains:
     def __post_init__(self) -> None:
         self.value, self.gradient = self.density.gradients(self.z)
         self.jumping = 0.0  # the share of chains that jump, as a running mean
-        self._most_leaps = _MOST_LEAPS
+        self._nearby = False  # whether jumps carry the chains far; only the warm-up sets it
 
     @property
     def _jumps_often(self) -> bool:
@@ -64,10 +65,28 @@ class Chains:
                 self.value, self.gradient = self.density.gradients(self.z)
         return self._path()
 
+    def _mass(self) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The factor for this path, and the log chance of choosing it from a given place.
+
+        One mass cannot suit both a funnel's neck and its mouth. So where the proposal fits well,
+        each chain takes the shape of a component, drawn by its share of the proposal there. With
+        that chance in the acceptance, the posterior is left as it is.
+        """
+        if not (self._nearby and (proposal := self.proposal)):
+            return self.factor, lambda z: z.new_zeros(())
+        chosen = torch.multinomial(proposal.terms(self.z).softmax(0).mT, 1).mT
+
+        def log_chance(z: Tensor) -> Tensor:
+            return proposal.terms(z).log_softmax(0).gather(0, chosen)[0]
+
+        return proposal.factors[chosen[0]], log_chance
+
     def _path(self) -> dict[str, Tensor]:
         # The length is random, so that nothing resonates.
         length = (self.settings.path_length or _PATH) * (0.45 + 1.1 * float(torch.rand(())))
-        leaps = min(self.settings.max_steps or self._most_leaps, math.ceil(length / self.step))
+        most = self.settings.max_steps or (_JUMPING_LEAPS if self._nearby else _MOST_LEAPS)
+        leaps = min(most, math.ceil(length / self.step))
+        factor, log_chance = self._mass()
         # Each chain jitters its own step, so that one in a tight spot can still get out.
         size = self.step * (1.25 - 0.75 * torch.rand(len(self.z), 1) ** 2)
         momentum = torch.randn_like(self.z)
@@ -75,14 +94,15 @@ class Chains:
         z, gradient = self.z, self.gradient
         diverged = torch.zeros(len(z), dtype=torch.bool)
         for _ in range(leaps):
-            momentum = momentum + size / 2 * (gradient @ self.factor)
-            z = torch.where(diverged[:, None], self.z, z + size * (momentum @ self.factor.mT))
+            momentum = momentum + size / 2 * _times(gradient, factor)
+            z = torch.where(diverged[:, None], self.z, z + size * _times(momentum, factor.mT))
             value, gradient = self.density.gradients(z)
-            momentum = momentum + size / 2 * (gradient @ self.factor)
+            momentum = momentum + size / 2 * _times(gradient, factor)
             error = momentum.square().sum(1) / 2 - value - energy
             diverged |= ~(error < _DIVERGENCE)
         acceptance = torch.where(diverged, 0.0, (-error).exp().clamp(max=1))
-        take = torch.rand(len(z)) < acceptance
+        odds = (log_chance(z) - log_chance(self.z) - error).exp()
+        take = (torch.rand(len(z)) < odds) & ~diverged
         self.z = z.where(take[:, None], self.z)
         self.gradient = gradient.where(take[:, None], self.gradient)
         self.value = value.where(take, self.value)
@@ -105,7 +125,7 @@ class Chains:
             tuner = DualAveraging(prox_center=math.log(self.step), gamma=0.2)
             seen: list[tuple[Tensor, ...]] = []
             while len(seen) < max(1, round(share * (hurried if self._jumps_often else count))):
-                self._most_leaps = _JUMPING_LEAPS if self._jumps_often else _MOST_LEAPS
+                self._nearby = self._jumps_often
                 acceptance = self.advance()["acceptance_rate"]
                 # The harmonic mean keeps the worst chain moving (Hoffman and others, 2021).
                 tuner.step(target - float(1 / (1 / acceptance.clamp(min=0.1)).mean()))
@@ -120,6 +140,11 @@ class Chains:
             for _ in range(_REFITS):
                 if self.proposal:
                     self.proposal = self.proposal.refitted(places.flatten(0, 1), chances.flatten())
+
+
+def _times(rows: Tensor, factor: Tensor) -> Tensor:
+    """Each chain's row times the one factor, or times its own."""
+    return rows @ factor if factor.ndim == 2 else (rows[:, None] @ factor)[:, 0]
 
 
 def adapted(factor: Tensor, z: Tensor, dense: bool = True) -> Tensor:

@@ -21,6 +21,7 @@ from pyromf.inference.laplace import Gaussian
 MOST_LATENTS = 48  # in more dimensions, no jump is accepted
 _DEGREES = 12  # of each Student t component: its tails reach what the fit has not yet seen
 _MOST_REACH = 0.8  # of the widest first component, as a share of the prior's spread
+_WIDER, _WIDE_SHARE = 2.0, 0.3  # of a component that looks beyond the others: stds, and its share
 _MEMORY = 1.0  # a component's last shape counts as this many draws for each dimension
 _GRAIN = 24  # shares are rounded up to such parts, so no component dies
 _LEAST_EFFECTIVE = 0.1  # weights are flattened until this share of the draws is effective
@@ -77,6 +78,22 @@ class Proposal:
 
     def log_prob(self, z: Tensor) -> Tensor:
         return self.terms(z).logsumexp(0)
+
+    def widened(self) -> "Proposal":
+        """With one more component about all of them: wider, but not beyond the prior.
+
+        Refitting shrinks every component onto the mass found so far, and so misses a shoulder.
+        """
+        mean = self.shares @ self.means
+        gaps = (self.means - mean)[..., None]
+        scatter = self.factors @ self.factors.mT + gaps * gaps.mT
+        values, vectors = torch.linalg.eigh((self.shares[:, None, None] * scatter).sum(0))
+        values = values.maximum((_WIDER**2 * values).clamp(max=1))
+        return Proposal(
+            torch.cat([(1 - _WIDE_SHARE) * self.shares, self.shares.new_full([1], _WIDE_SHARE)]),
+            torch.cat([self.means, mean[None]]),
+            torch.cat([self.factors, cholesky(vectors * values @ vectors.mT)[None]]),
+        )
 
     def refitted(self, z: Tensor, weights: Tensor) -> "Proposal":
         """After one step of expectation maximisation on weighted draws."""

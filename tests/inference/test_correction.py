@@ -12,14 +12,16 @@ from scipy import stats
 
 import pyromf as mf
 from pyromf.core.handlers import isolated
+from pyromf.inference.density import Density
+from pyromf.inference.hmc import Chains
 from pyromf.inference.jumps import Proposal
 
 SHORT = mf.HMC(warmup=16, draws=24, max_steps=2)
 GRID = np.linspace(0, 1, 32)
 
 
-def runs(case, sizes):
-    xs = mf.designs.nested(sizes, case.bounds, seed=0)
+def runs(case, sizes, seed=0):
+    xs = mf.designs.nested(sizes, case.bounds, seed=seed)
     return mf.Data(xs, [f(x) for f, x in zip(case.functions, xs, strict=True)])
 
 
@@ -48,6 +50,35 @@ def test_the_proposal_draws_from_its_own_density():
         z = proposal.sample(20_000)
         inside = stats.norm(0, 0.7).pdf(z[:, 0]) / proposal.log_prob(z).exp().numpy()
     assert inside.mean() == pytest.approx(1, abs=0.03)
+
+
+def test_a_widened_proposal_reaches_further_but_not_past_the_prior():
+    with isolated(0):
+        scales = torch.diag(torch.tensor([0.1, 0.8, 3.0]))
+        wide = Proposal(torch.ones(1), torch.zeros(1, 3), scales[None]).widened()
+    assert wide.factors[-1].diagonal() == pytest.approx([0.2, 1.0, 3.0])
+    assert wide.shares.sum() == pytest.approx(1)
+
+
+def test_paths_with_local_masses_leave_the_posterior_as_it_is():
+    with isolated(0):
+        density = Density(lambda: pyro.sample("a", dist.Normal(0.0, 1.0)), False)
+        scales = torch.tensor([0.1, 1.0])[:, None, None]
+        proposal = Proposal(torch.tensor([0.5, 0.5]), torch.tensor([[1.0], [0.0]]), scales)
+        start = torch.randn(4000, 1)
+        chains = Chains(density, mf.HMC(), start, torch.eye(1), 0.5, proposal)
+        chains._nearby = True
+        for _ in range(20):
+            chains._path()
+    assert abs(np.corrcoef(start[:, 0], chains.z[:, 0])[0, 1]) < 0.3
+    assert stats.kstest(chains.z[:, 0], "norm").pvalue > 0.01
+
+
+def test_hmc_enters_forresters_funnel_without_diverging():
+    """Importance sampling of 600,000 draws puts 0.085 of the mass so near 2, to within 0.02."""
+    post = mf.AR1().fit(runs(mf.problems.forrester, [11, 4], 1), method="hmc", seed=0)
+    assert not post.diagnostics.problems
+    assert np.mean(abs(post.draws["rho"] - 2) < 0.02) == pytest.approx(0.085, abs=0.03)
 
 
 def test_forresters_band_is_that_of_hmc_or_is_flagged():
