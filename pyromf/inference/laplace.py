@@ -14,6 +14,7 @@ GAP = 1e-3  # of the finite differences that give curvature, in prior stds
 _TOLERANCE = 1e-2  # in log density: SVI and the samplers go on from this mode
 _TAIL = 2.3  # prior stds out, for the starts with one whole site in its tail
 _TAIL_MARGIN = 2.0  # a peak there is narrow where the prior is wide, so holds less than it seems to
+_TAILS, _MOST_TAILED = 3, 150  # such starts where random ones are few, up to so many runs
 _MOST_SITES, _MOST_ENTRIES = 16, 64  # that get a start of their own
 _WIDE_SITE, _LONE_DROP = 8, 2.5  # of so many entries, one starts this far below the rest
 _LEAST_CURVATURE = 0.5  # the prior's is about 1: a flatter direction keeps near the prior's width
@@ -48,16 +49,16 @@ def peaks(
 
     Those are prior draws, and points with one whole site far out in its prior's tail. Runs often
     have two such readings, such as "wiggly" and "noisy", which random draws seldom reach. A peak
-    that only they lead to must be higher by `margin`.
+    that only the best of those leads to must be higher by `margin`.
     """
     drawn = torch.randn(48 if density.small else 8, density.size)
     drawn *= torch.linspace(0.5, 1.5, len(drawn))[:, None]
     sizes = [shape.numel() for shape in density.shapes.values()]
     sites = torch.block_diag(*[torch.ones(1, size) for size in sizes])[:_MOST_SITES]
-    pools = [(5 if density.small else 1, drawn), (1, _TAIL * sites)]
-    if len(
-        wide := sites[sites.sum(1) >= _WIDE_SITE]
-    ):  # one entry low, the rest high: one input matters
+    tails = 1 if density.small or density.observations > _MOST_TAILED else min(_TAILS, len(sites))
+    pools = [(5 if density.small else 1, drawn), (tails, _TAIL * sites)]
+    wide = sites[sites.sum(1) >= _WIDE_SITE]
+    if len(wide):  # one entry low, the rest high: one input matters
         lone = wide.mT @ wide - _LONE_DROP * torch.eye(density.size)
         pools.insert(1, (1, lone[wide.any(0)][:_MOST_ENTRIES]))
     best = [pool[density.values(pool).topk(count).indices] for count, pool in pools]
@@ -71,7 +72,7 @@ def peaks(
             "The model's density is not finite anywhere that was tried. Check that the priors "
             "and any fixed values are in the units of the data."
         )
-    values[-1] -= margin
+    values[-tails] -= margin
     order = values.argsort(descending=True, stable=True)
     return ends[order[values[order] > values.max() - _FAR_BELOW]]
 

@@ -38,7 +38,7 @@ _MOST_INDUCING = 500
 _MOST_VALUES = 100_000  # inducing values, over all hidden units
 _PROBES, _PROBED_ENTRIES = 8, 2_000_000  # points that judge a sampler; covariances held at once
 _HMC_DRAWS = 80  # of each chain: every path is long, so running until mixed could take minutes
-_PINNED_CHAINS, _PINNED_DRAWS = 12, 210
+_PINNED = HMC(chains=12, warmup=50, draws=100, max_steps=96)  # short paths only diffuse
 # Of y's spread. A warp can absorb any smaller error, so below this the noise is only a funnel.
 _LEAST_NOISE = 1e-3
 _SLIP = 0.8  # a cliff in the middle of its gap may reach either end
@@ -213,9 +213,9 @@ class DGP(Deep):
         density = self._density(data)
         pinned = start is None and len(data.inputs) == 1 and Pinned.suits(density)
         if isinstance(settings, HMC) and not settings.draws:
-            chains = settings.chains or (_PINNED_CHAINS if pinned else None)
-            draws = _PINNED_DRAWS if pinned else _HMC_DRAWS
-            settings = dataclasses.replace(settings, chains=chains, draws=draws)
+            usual = _PINNED if pinned else HMC(draws=_HMC_DRAWS)
+            given = {name: value for name, value in vars(settings).items() if value is not None}
+            settings = dataclasses.replace(usual, **given)
         if start is not None:
             return infer(density, settings, start)
         # The mode is a warp that fits the runs by chance, far from the mass.
