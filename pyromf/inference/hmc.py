@@ -11,6 +11,7 @@ from torch import Tensor
 from pyromf.inference import jumps
 from pyromf.inference.density import Density
 from pyromf.inference.jumps import Proposal
+from pyromf.inference.laplace import laplace_near
 from pyromf.inference.settings import HMC
 
 ACCEPTANCE = 0.8
@@ -22,6 +23,7 @@ _PATH = 2.25  # a third of a unit Gaussian's orbit
 _WINDOWS = (0.15, 0.25, 0.35, 0.25)  # shares of the warm-up; the last tunes the step alone
 _TRIES, _COSTLY_TRIES = 24, 3  # proposals for each chain's jump: they cost about one path
 _RARE_JUMPS, _FREQUENT_JUMPS = 0.03, 0.3  # shares of the chains that jump in a transition
+_MISSED = 8  # chains from whose least likely places new peaks are sought
 _REFITS = 4  # steps of expectation maximisation after each window
 
 
@@ -140,6 +142,22 @@ class Chains:
             for _ in range(_REFITS):
                 if self.proposal:
                     self.proposal = self.proposal.refitted(places.flatten(0, 1), chances.flatten())
+
+    def learn_from(self, z: Tensor, values: Tensor) -> bool:
+        """Add the peaks that the proposal missed, if it is jumps that carry the chains.
+
+        A chain that finds a peak after the warm-up is stuck there, since no jump leads to it.
+
+        Args:
+            z, values: Places (chains, draws, size), and the log density at each.
+        """
+        if not (self._nearby and self.proposal):
+            return False
+        missed, when = (values - self.proposal.log_prob(z.flatten(0, 1)).view_as(values)).max(1)
+        chains = missed.argsort(descending=True)[:_MISSED]
+        for peak in laplace_near(self.density, z[chains, when[chains]]):
+            self.proposal = self.proposal.reaching(peak)
+        return True
 
 
 def _times(rows: Tensor, factor: Tensor) -> Tensor:

@@ -89,11 +89,20 @@ class Proposal:
         scatter = self.factors @ self.factors.mT + gaps * gaps.mT
         values, vectors = torch.linalg.eigh((self.shares[:, None, None] * scatter).sum(0))
         values = values.maximum((_WIDER**2 * values).clamp(max=1))
-        return Proposal(
-            torch.cat([(1 - _WIDE_SHARE) * self.shares, self.shares.new_full([1], _WIDE_SHARE)]),
+        return self._with(mean, cholesky(vectors * values @ vectors.mT), _WIDE_SHARE)
+
+    def reaching(self, peak: Gaussian) -> "Proposal":
+        """With one more component, of that Gaussian's place and shape."""
+        factor = cholesky(peak.factor @ peak.factor.mT)
+        return self._with(peak.mean, factor, 1 / len(self.shares))
+
+    def _with(self, mean: Tensor, factor: Tensor, share: float) -> "Proposal":
+        shares = torch.cat([(1 - share) * self.shares, self.shares.new_full([1], share)])
+        means, factors = (
             torch.cat([self.means, mean[None]]),
-            torch.cat([self.factors, cholesky(vectors * values @ vectors.mT)[None]]),
+            torch.cat([self.factors, factor[None]]),
         )
+        return Proposal(shares, means, factors)
 
     def refitted(self, z: Tensor, weights: Tensor) -> "Proposal":
         """After one step of expectation maximisation on weighted draws."""

@@ -1,6 +1,7 @@
 """The posterior mode, and the Gaussian that matches its curvature. Every method starts here."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -12,6 +13,7 @@ from pyromf.inference.density import Density
 
 GAP = 1e-3  # of the finite differences that give curvature, in prior stds
 _TOLERANCE = 1e-2  # in log density: SVI and the samplers go on from this mode
+_STEPS = 200  # of an ascent, and two more for each latent
 _TAIL = 2.3  # prior stds out, for the starts with one whole site in its tail
 _TAIL_MARGIN = 2.0  # a peak there is narrow where the prior is wide, so holds less than it seems to
 _TAILS, _MOST_TAILED = 3, 150  # such starts where random ones are few, up to so many runs
@@ -63,7 +65,7 @@ def peaks(
         pools.insert(1, (1, lone[wide.any(0)][:_MOST_ENTRIES]))
     best = [pool[density.values(pool).topk(count).indices] for count, pool in pools]
     starts = torch.cat([torch.zeros(1, density.size), *best])
-    steps = steps or 200 + 2 * density.size
+    steps = steps or _STEPS + 2 * density.size
     ends, values = maximise(
         density.gradients, starts, steps=steps, tolerance=tolerance, max_step=1.0
     )
@@ -84,12 +86,26 @@ def laplace(density: Density) -> Gaussian:
 def laplace_and_peaks(density: Density) -> tuple[Gaussian, list[Tensor]]:
     """The Laplace fit at the highest peak, and other peaks that lie outside it."""
     found, *others = peaks(density, _TOLERANCE, _TAIL_MARGIN)
-    fit, kept = _laplace_at(density, found), [found]
+    fit = _laplace_at(density, found)
+    return fit, _apart(fit, found, others)[1:]
+
+
+def laplace_near(density: Density, places: Tensor) -> list[Gaussian]:
+    """The Laplace fits at the first few distinct peaks to which these places climb."""
+    steps = _STEPS + 2 * density.size
+    ends = maximise(density.gradients, places, steps=steps, tolerance=_TOLERANCE, max_step=1.0)[0]
+    first = _laplace_at(density, ends[0])
+    return [first, *(_laplace_at(density, end) for end in _apart(first, ends[0], ends[1:])[1:])]
+
+
+def _apart(fit: Gaussian, first: Tensor, others: Iterable[Tensor]) -> list[Tensor]:
+    """The first peak, and the next few that lie apart from all before them, in stds of `fit`."""
+    kept = [first]
     for other in others:
         gaps = torch.linalg.solve_ex(fit.factor, (other - torch.stack(kept)).mT)[0]
         if len(kept) <= _MOST_OTHERS and gaps.norm(dim=0).min() > _APART:
             kept.append(other)
-    return fit, kept[1:]
+    return kept
 
 
 def _laplace_at(density: Density, center: Tensor) -> Gaussian:

@@ -11,7 +11,7 @@ from torch import Tensor
 from pyromf.core.handlers import Values, isolated, stacked
 from pyromf.inference import jumps
 from pyromf.inference.density import Density
-from pyromf.inference.diagnostics import Diagnostics, mixing, of_chains
+from pyromf.inference.diagnostics import MOST_RHAT, Diagnostics, mixing, of_chains
 from pyromf.inference.gaussian_guide import beginning
 from pyromf.inference.hmc import ACCEPTANCE, Chains, adapted
 from pyromf.inference.jumps import Proposal
@@ -27,14 +27,7 @@ _NUTS_CHAINS, _NUTS_DRAWS, _NUTS_WARMUP = 4, 250, 200
 _HMC_WARMUP, _HMC_TOTAL = 80, 10_000  # many short chains share each call
 _HURRIED_WARMUP = 32  # where frequent jumps bring the chains to the posterior at once
 _WARM_WARMUP = 8  # from an earlier fit's chains
-_STOPS = (
-    48,
-    72,
-    100,
-    150,
-    220,
-    300,
-)  # draws of each chain, after which HMC looks whether it has mixed
+_STOPS = 48, 72, 100, 150, 220, 300  # draws of each chain, at which HMC looks whether it has mixed
 _GOOD_RHAT, _GOOD_ESS = 1.035, 400
 _COMPONENTS, _ROUNDS, _BATCH = 12, 16, 2048  # of the jumps' proposal, and of its first fit
 
@@ -102,18 +95,31 @@ def hmc(density: Density, settings: HMC, start: WarmStart | None) -> Inference:
     chains = Chains(density, settings, frame(white), frame.factor, step, proposal)
     warmup = settings.warmup or (_WARM_WARMUP if warm else None)
     chains.warm_up(warmup or _HMC_WARMUP, warmup or _HURRIED_WARMUP)
+    z, stats = _run(chains, settings.draws)
+    end = ChainStart.after(density, Gaussian(z.mean((0, 1)), chains.factor), chains.z, chains.step)
+    return _result(density, z, stats, end)
+
+
+def _run(chains: Chains, draws: int | None, learn: bool = True) -> tuple[Tensor, Values]:
+    """Places and statistics, as (chains, draws, ...). With no `draws`, until the chains have mixed.
+
+    Draws that are far from mixed may once go to mend the jumps, as more warm-up.
+    """
     kept: list[Values] = []
-    for stop in [settings.draws] if settings.draws else _STOPS:
+    for stop in [draws] if draws else _STOPS:
         while len(kept) < stop:
             kept.append(chains.advance() | {"z": chains.z})
         stats = {name: each.transpose(0, 1) for name, each in stacked(kept).items()}
         z = stats.pop("z")
-        if not settings.draws:
-            rhat, ess, _ = mixing(_judged(density, density.constrain(z.flatten(0, 1))), count)
-            if rhat <= _GOOD_RHAT and ess >= _GOOD_ESS:
-                break
-    end = ChainStart.after(density, Gaussian(z.mean((0, 1)), chains.factor), chains.z, chains.step)
-    return _result(density, z, stats, end)
+        if draws:
+            break
+        density = chains.density
+        rhat, ess, _ = mixing(_judged(density, density.constrain(z.flatten(0, 1))), len(z))
+        if rhat <= _GOOD_RHAT and ess >= _GOOD_ESS:
+            break
+        if learn and rhat > MOST_RHAT and chains.learn_from(z, stats["lp"]):
+            return _run(chains, None, learn=False)
+    return z, stats
 
 
 class _Recording(infer.NUTS):

@@ -11,10 +11,12 @@ import torch
 from scipy import stats
 
 import pyromf as mf
+from pyromf.core.bfgs import maximise
 from pyromf.core.handlers import isolated
 from pyromf.inference.density import Density
 from pyromf.inference.hmc import Chains
 from pyromf.inference.jumps import Proposal
+from pyromf.inference.laplace import peaks
 
 SHORT = mf.HMC(warmup=16, draws=24, max_steps=2)
 GRID = np.linspace(0, 1, 32)
@@ -72,6 +74,30 @@ def test_paths_with_local_masses_leave_the_posterior_as_it_is():
             chains._path()
     assert abs(np.corrcoef(start[:, 0], chains.z[:, 0])[0, 1]) < 0.3
     assert stats.kstest(chains.z[:, 0], "norm").pvalue > 0.01
+
+
+def test_jumps_learn_of_a_peak_that_was_found_late():
+    with isolated(0):
+        density = Density(lambda: TwoPeaks().model(None), False)
+        hill = Proposal(torch.ones(1), torch.tensor([[-1.0]]), torch.tensor([[[0.4]]]))
+        z = torch.stack([-1 + 0.4 * torch.randn(20, 1), 1 + 0.06 * torch.randn(20, 1)])
+        chains = Chains(density, mf.HMC(), z[:, -1], torch.eye(1), 0.5, hill)
+        chains._nearby = True
+        assert chains.learn_from(z, density.values(z.flatten(0, 1)).view(2, -1))
+    assert chains.proposal.means[1] == pytest.approx(1, abs=0.01)
+    assert chains.proposal.factors[1, 0] == pytest.approx(0.06, abs=0.005)
+
+
+def test_a_fit_of_many_runs_finds_the_highest_of_its_peaks():
+    xs, rng = mf.designs.nested([60, 8], 2, seed=1), np.random.default_rng(1)
+    ys = [f(x) for f, x in zip(mf.problems.currin.functions, xs, strict=True)]
+    data = mf.Data(xs, [rng.normal(y, 0.02 * y.std()) for y in ys])
+    with isolated(0):
+        density = mf.AR1()._density(data)
+        found = density.values(peaks(density, 0.01))[0]
+        starts = torch.randn(24, density.size)
+        highest = maximise(density.gradients, starts, steps=200, tolerance=0.01, max_step=1.0)[1]
+    assert found > highest.max() - 0.2
 
 
 def test_hmc_enters_forresters_funnel_without_diverging():
