@@ -4,7 +4,7 @@ TABLE is cliffs, speed, fidelities, memory, mappings, or indentation and its fol
 """
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -73,15 +73,12 @@ def speed() -> None:
 
 
 def fidelities() -> None:
-    def rows() -> Iterator[list[object]]:
-        for case, sizes in PREDICTION_CASES:
-            unit = None
-            for model in (mf.AR1(), mf.NARGP(), mf.MFDGP()):
-                row = scores(partial(fitted, model), case, sizes)
-                unit = unit or row[-1]
-                yield [f"{case.name} {sizes}", type(model).__name__, *row, row[-1] / unit]
-
-    print_table(["Case (runs)", "Model", *SCORES, "Time over AR1's"], rows())
+    rows = (
+        [f"{case.name} {sizes}", type(model).__name__, *scores(partial(fitted, model), case, sizes)]
+        for case, sizes in PREDICTION_CASES
+        for model in (mf.NARGP(), mf.MFDGP())
+    )
+    print_table(["Case (runs)", "Model", *SCORES], rows)
 
 
 def fit_and_predict(model: mf.Model) -> None:

@@ -48,5 +48,4 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     arguments = parser.parse_args()
-    print("Median regret, and the worst in brackets.\n")
     print_table(["Case", "Seeds", *RULES], rows(arguments.cases, arguments.seeds))

@@ -3,8 +3,6 @@
 import argparse
 import warnings
 
-import numpy as np
-
 import pyromf as mf
 from benchmarks import common, peers
 
@@ -25,9 +23,7 @@ def rows(predictors, seeds):
                 loss, covered = common.log_loss(y, mean, std), common.coverage(y, mean, std)
                 scores[name].append([common.r2(y, mean), loss, covered, seconds])
         for name, each in scores.items():
-            r2, loss, covered, seconds = np.transpose(each[-seeds:])
-            figures = np.median(loss), covered.mean(), seconds.mean()
-            yield f"{case.name} {sizes}", name, f"{r2.mean():.4f}", *figures
+            yield f"{case.name} {sizes}", name, *common.summary(each[-seeds:])
 
 
 def main() -> None:
@@ -37,14 +33,7 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     predictors = {"pyromf AR1": ar1} | {name: peers.PREDICTORS[name] for name in arguments.peers}
-    table = list(rows(predictors, arguments.seeds))
-    header = ["Case (runs)", "Model", "Mean R2", "Median log loss", "Coverage", "Seconds"]
-    common.print_table(header, table)
-    totals = {name: sum(row[-1] for row in table if row[1] == name) for name in predictors}
-    common.print_table(
-        ["Model", "Seconds for the three cases", "Over pyromf's"],
-        ([name, total, total / totals["pyromf AR1"]] for name, total in totals.items()),
-    )
+    common.print_table(["Case (runs)", "Model", *common.SCORES], rows(predictors, arguments.seeds))
 
 
 if __name__ == "__main__":
