@@ -24,6 +24,7 @@ _COMPARISONS: dict[type, Callable[[Any, Any], bool]] = {
 }
 _SIGNS: dict[type, ast.operator] = {ast.USub: ast.Sub(), ast.UAdd: ast.Add()}
 _ROUNDING = 1e-10  # the sides of a linear comparison are equal within this share of its terms
+_LAST_DIGITS = 1e-14  # and those of any comparison, within this share of their size
 
 
 class Named(Protocol):
@@ -143,7 +144,8 @@ class Formula:
                 size = sum(abs(weight * float(x[name])) for name, weight in weights.items())
             except KeyError:
                 return None
-            return compare(first, first if abs(first - second) <= _ROUNDING * size else second)
+            equal = math.isclose(first, second, rel_tol=_LAST_DIGITS, abs_tol=_ROUNDING * size)
+            return compare(first, first if equal else second)
 
         return test
 

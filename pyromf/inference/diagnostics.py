@@ -138,6 +138,7 @@ def mixing(quantities: Values, chains: int) -> tuple[float, float, str]:
     split = torch.cat([normal[:, :half], normal[:, -half:]])
     ess = stats.effective_sample_size(split)
     ess = ess.where(ess > 0, count)  # strongly antithetic chains give a negative sum
+    ess = ess.clamp(max=count * math.log10(count))  # or a tiny one: this is Stan's limit
     rhat = stats.gelman_rubin(split)
     return float(rhat.max()), float(ess.min()), names[int(rhat.argmax())].lstrip("_")
 

@@ -313,8 +313,8 @@ class Model:
             )
         if len(data.y) > (most := self.capabilities.max_runs):
             raise InputError(
-                f"{name} takes at most {most:,} runs, but got {len(data.y):,}. GP and "
-                "AR1 take 200,000; pyromf.designs.nested_subset picks a spread-out subset."
+                f"{name} takes at most {most:,} runs, but got {len(data.y):,}. Pick a spread-out "
+                "subset with pyromf.designs.nested_subset. Up to 200,000, GP and AR1 take them all."
             )
         for part in by_output(self, data).values() or [data]:
             self._priors(part)

@@ -111,7 +111,10 @@ def _prior(fitted: Fitted, seed: int | None) -> Fitted | None:
     """None if the prior cannot be drawn: it is improper, or a loaded fit lacks its function."""
     try:
         before = prior(fitted.model, fitted.data, _PRIOR_DRAWS, seed)
-    except (MissingCodeError, NotImplementedError):
+    except MissingCodeError as error:
+        warnings.warn(f"The export has no prior. {error}", InferenceWarning, stacklevel=4)
+        return None
+    except NotImplementedError:
         return None
     return replace(before, observation=fitted.observation)
 

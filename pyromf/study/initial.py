@@ -92,7 +92,8 @@ def admitted(domain: Domain, count: int, rng: np.random.Generator) -> list[Point
         held = f" with {dict(domain.fixed)} active" if domain.fixed else ""
         raise InputError(
             f"No point was found that meets the input constraints{held}. They may contradict each "
-            "other, or the bounds. Loosen them."
+            "other, or the bounds. Loosen them. In place of an equality that is not linear, remove "
+            "one input and compute it in the simulator."
         )
     return list(points)
 

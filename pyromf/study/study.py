@@ -11,7 +11,7 @@ from pyromf.core import named
 from pyromf.core.errors import InputError, whole
 from pyromf.core.space import Point, is_number
 from pyromf.runners.job import Simulator
-from pyromf.search.strategy import Stop, Strategy
+from pyromf.search.strategy import EXHAUSTED, Stop, Strategy
 from pyromf.study import loop, predictions, results
 from pyromf.study.engine import Choices, Engine
 from pyromf.study.judging import Estimate
@@ -142,6 +142,11 @@ class Study(Ledger):
             if not isinstance(found := self.engine.ask(None, this_process(), fixed), Stop):
                 trials.append(found)
             elif not trials:
+                if fixed and found == EXHAUSTED:
+                    raise InputError(
+                        f"Every point with {dict(fixed)} has been tried at the target fidelity. "
+                        "Hold fewer inputs, or retry() a trial to run it again."
+                    )
                 raise InputError(f"{found.reason} See best().")
         return trials[0] if n is None else trials
 

@@ -244,3 +244,12 @@ def test_merged_cells_are_filled_down_and_other_columns_can_be_kept(tmp_path):
     table = read_table(tmp_path / "t.xlsx", ["x", "y"], ["mesh"], others=True)
     assert table.text("mesh") == ["coarse"] * 5 + ["fine"] * 3 + [""]
     assert table.others == [("note", list("abcdefghi"))]
+
+
+@pytest.mark.parametrize("label", ["Min", "MAXIMUM", "Std", "st. dev.", "Standard deviation:"])
+def test_a_row_of_statistics_is_no_run(label, tmp_path):
+    path = tmp_path / "runs.csv"
+    path.write_text(f"run,a,b\nr1,1,2\nmaximal,3,4\n{label},2,3.6\n")
+    with pytest.warns(mf.TableWarning, match="summary"):
+        data = mf.Data.read(path, inputs=["a"], outputs=["b"])
+    assert data.y.tolist() == [2, 4]

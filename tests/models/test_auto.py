@@ -160,6 +160,14 @@ def test_thousands_of_cheap_runs_leave_the_models_that_can_take_them():
     }
 
 
+def test_fit_takes_the_settings_of_auto_and_any_of_svi():
+    x = np.linspace(0, 1, 12)
+    method = mf.SVI(correct=True, steps=5, draws=32)
+    post = mf.fit(x, np.exp(8 * x), transform=None, method=method, verbose=False, seed=0)
+    assert post.transforms == {"y": None}
+    assert "DGP.weight" in post.draws
+
+
 def test_a_prior_that_no_model_has_is_refused():
     with pytest.raises(mf.InputError, match=r"Unknown prior name 'GP\.rho'"):
         mf.fit(*runs([wave, wave], (5, 3)), priors={"GP.rho": 1.0})

@@ -146,7 +146,7 @@ def test_each_fidelity_learns_its_own_noise():
     ys = [rng.normal(cheap(line(60)), 1), rng.normal(forrester(line(16)), 0.001)]
     post = mf.LGMF().fit([line(60), line(16)], ys, seed=0)
     assert 0.7 < np.median(post.predict(GRID, 0).noise_std) < 1.4
-    assert np.median(post.predict(GRID).noise_std) < 0.05
+    assert np.median(post.draws["1.noise"]) < 0.05
 
 
 def test_priors_reach_one_fidelity():

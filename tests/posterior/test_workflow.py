@@ -70,7 +70,8 @@ def test_loo_at_fixed_parameters_is_exact():
 
 def test_loo_agrees_with_refitting(svi):
     loo = svi.loo()
-    refits = [mf.AR1().fit(*without(run), seed=1).predict(XS[1][run]) for run in range(len(loo))]
+    fits = (mf.AR1().fit(*without(run), draws=2048, seed=1) for run in range(len(loo)))
+    refits = [fit.predict(x) for fit, x in zip(fits, XS[1], strict=True)]
     mean, std = np.array([(p.mean[0], np.hypot(p.std, p.noise_std)[0]) for p in refits]).T
     assert np.abs((loo.mean - mean) / std).max() < 0.5
     np.testing.assert_allclose(loo.std, std, rtol=0.35)

@@ -88,6 +88,19 @@ def test_replicates_are_pooled():
     assert study.estimate()["f"].mean == pytest.approx(1.0, abs=0.15)
 
 
+def test_a_noisy_result_is_the_studys_best_and_was_seen_feasible():
+    rng = np.random.default_rng(0)
+
+    def simulate(x):
+        return rng.normal(x[0], 0.05), rng.normal(0.5 - x[0], 0.08)
+
+    result = minimize(simulate, 20, [(0, 1)], constraints=1)
+    best = result.study.best()
+    assert result.interval is not None
+    assert list(result.x) == list(best.x.values())
+    assert result.study.trials[best.id].outputs["g0"] <= 0
+
+
 def test_ripples_are_not_taken_for_noise():
     result = minimize(lambda x: bowl(x) + 0.3 * np.sin(170 * x[0]) * np.cos(230 * x[1]), 22)
     assert result.interval is result.study.estimate() is None

@@ -119,6 +119,13 @@ def test_held_inputs_are_held_in_the_design_and_by_the_model():
             study.ask(fixed=fixed)
 
 
+def test_holding_every_input_at_a_run_says_how_to_repeat_it():
+    study = mf.Study(mf.Problem({"a": (0.0, 1.0)}, {"f": "min"}), seed=0)
+    study.tell(study.ask(fixed={"a": 0.5}), 1.0)
+    with pytest.raises(mf.InputError, match=r"with \{'a': 0.5\} has been tried.*retry"):
+        study.ask(fixed={"a": 0.5})
+
+
 def test_held_inputs_narrow_a_pool():
     pool = [{"x": x, "m": m} for x in (0.1, 0.2, 0.3) for m in "ab"]
     problem = mf.Problem({"x": (0.0, 1.0), "m": ["a", "b"]}, {"y": "min"}, candidates=pool)

@@ -46,6 +46,14 @@ def test_the_linear_parts_of_a_formula_are_found(text, linear):
     assert Formula(text, space).linear == [Linear(*each) for each in linear]
 
 
+@pytest.mark.parametrize("left", ["a * n", "0.1 + 0.2", "a + held"])
+def test_rounding_decides_no_other_comparison(left):
+    space = Space({"a": (0, 1), "n": mf.Integer(1, 5), "held": mf.Fixed(0.2)})
+    point = {"a": 0.1, "n": 3, "held": 0.2}
+    assert Formula(f"{left} <= 0.3", space)(point)
+    assert not Formula(f"{left} <= 0.2999999", space)(point)
+
+
 def test_rounding_does_not_decide_a_linear_comparison():
     space, point = Space({"a": (0, 1), "b": (0, 1)}), {"a": 0.1, "b": 0.2}
     met = [Formula(f"a + b {relation} 0.3", space)(point) for relation in ("==", "<=", ">")]

@@ -10,7 +10,10 @@ from pyromf.core.tables.cells import fold, is_numeric, readings, tidy
 from pyromf.core.tables.header import Header, filled
 
 _AGAIN = "the header again"
-_SUMMARIES = {"total", "totals", "sum", "mean", "average", "median", "grand total", "subtotal"}
+_SUMMARY = re.compile(
+    r"(?:grand |sub)?totals?|sum|count|mean|average|avg|median|(?:min|max)(?:imum)?"
+    r"|sd|std|st(?:d|andard)?\.? ?dev(?:iation)?|variance"
+)
 _UNIT = re.compile(
     r"\[.*\]|\(.*\)|.*[/^%°²³].*|deg\w*|rad|rpm|bar|psi|ksi|lbf?|ft|in|kts?|min|h|ppm|dB|ohm"
     r"|[nuµμmckMG]?(?:[mgsAKNJWVFHLC]|Pa|Hz|Nm|mol|eV)[23]?"
@@ -65,7 +68,7 @@ def _not_a_run(
     more = any(map(tidy, row[start + 1 :]))
     if textual and more and fold(lead) in words:
         return None
-    if fold(lead).rstrip(":") in _SUMMARIES:
+    if _SUMMARY.fullmatch(fold(lead).rstrip(":.")):
         return "a summary"
     if first and _is_units([tidy(row[column]) for column in numeric if column < len(row)]):
         return "units"

@@ -18,6 +18,8 @@ from pyromf.gp.layer import Layer
 from pyromf.gp.priors import Parameter, log_normal
 from pyromf.gp.process import Process
 from pyromf.gp.trends import Trend, with_trend
+from pyromf.inference.result import Inference, WarmStart
+from pyromf.inference.settings import SVI, Settings
 from pyromf.models.ar1 import AR1
 from pyromf.models.base import Model
 from pyromf.models.dgp.model import DGP
@@ -160,6 +162,16 @@ class _Sampled(NARGP):
         return super()._observed(subsets.fitted(data), theta)
 
 
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Warped(DGP):
+    """`DGP`, which passes over a request to correct SVI's draws, since it cannot."""
+
+    def infer(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
+        if isinstance(settings, SVI):
+            settings = dataclasses.replace(settings, correct=None)
+        return super().infer(data, settings, start)
+
+
 class _Candidate(NamedTuple):
     model: Model
     prior: float  # its weight before the runs are scored, up to a factor
@@ -173,7 +185,7 @@ class _Candidate(NamedTuple):
 _ONE_FIDELITY = {
     "GP": _Candidate(GP(), 4, "a smooth function"),
     "Matern": _Candidate(GP(kernel="matern52"), 2, "a rougher function"),
-    "DGP": _Candidate(DGP(), 1, "a function with cliffs or uneven detail", range(12, 501)),
+    "DGP": _Candidate(_Warped(), 1, "a function with cliffs or uneven detail", range(12, 501)),
     "Rough": _Candidate(_Noisy(kernel="matern32"), 1, "a rough function, with noise"),
 }
 _SEVERAL_FIDELITIES = {

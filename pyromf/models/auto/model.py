@@ -1,4 +1,4 @@
-"""The model that chooses: fit those that suit the data, and blend them by held-out runs."""
+"""The model that chooses: fit those that suit the data, and blend them by their evidence."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ _TRUST = 0.5  # the power on each model's density: from a few runs, it is a nois
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Auto(Observing):
-    """A blend of the models that suit the data, weighted by how they predict held-out runs.
+    """A blend of the models that suit the data, weighted by the evidence for each.
 
     Some expect an exact, smooth code, and others a rough and noisy one. With several fidelities,
     they also link those in different ways. Draws are filed by model, as in "AR1.rho" and
@@ -164,13 +164,20 @@ class Auto(Observing):
 
 
 def fit(
-    x: Any, y: Any = None, *, priors: Any = None, verbose: bool = True, **options: Any
+    x: Any,
+    y: Any = None,
+    *,
+    priors: Any = None,
+    transform: Any = "auto",
+    likelihood: str = "normal",
+    verbose: bool = True,
+    **options: Any,
 ) -> Posterior:
     """Fit `Auto`, which chooses the model.
 
     Args:
         x, y, **options: As for `Model.fit`.
-        priors, verbose: As for `Auto`.
+        priors, transform, likelihood, verbose: As for `Auto`.
 
     Returns:
         The posterior.
@@ -185,7 +192,8 @@ def fit(
         >>> post.predict([0.5]).mean.round(1)
         array([1.5])
     """
-    return Auto(priors=priors, verbose=verbose).fit(x, y, **options)
+    model = Auto(priors=priors, transform=transform, likelihood=likelihood, verbose=verbose)
+    return model.fit(x, y, **options)
 
 
 def _name(key: Any) -> str:
@@ -218,12 +226,13 @@ def _explained(data: Data, draws: Values, transform: Any) -> str:
     ]
     best = max(rows, key=lambda row: row[1])
     runs = f"{data.sizes[-1]} {'costly ' * (len(data.sizes) > 1)}run{'s' * (data.sizes[-1] > 1)}"
+    cheap = " and the cheap ones" * (len(data.sizes) > 1)
     lines = [
         f"Auto chose {'mostly ' * (best[1] < 0.95)}{best[0]}: {best[3]}.",
         *([f"It models {transform!r}. Predictions are in the units of y."] if transform else []),
-        f"Weights follow the log density of the {runs}, held out together with any",
-        "cheap ones and shown against the best, and a prior that favours the simple.",
-        "  model   weight  held out  assumes",
+        f"Weights follow the log evidence from the {runs}{cheap},",
+        "shown against the best, and a prior that favours the simple.",
+        "  model   weight  evidence  assumes",
         *("  {:7} {:6.2f} {:9.1f}  {}".format(*row) for row in rows),
     ]
     return "\n".join(lines)

@@ -57,7 +57,7 @@ class Shallow(KernelModel):
         if data.y.numel() > subsets.INDUCING:  # each draw will cost a pass over all the runs
             if isinstance(settings, Sampler):
                 raise InputError(
-                    f"{settings.method} takes at most {subsets.INDUCING:,} runs, but got "
+                    f"{settings.method} takes at most {subsets.INDUCING:,} values, but got "
                     f'{data.y.numel():,}. Use method="svi".'
                 )
             if isinstance(settings, SVI):
