@@ -83,7 +83,7 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     if arguments.whole:
-        loo = mf.fit(*read(arguments.folder, "windfarm"), seed=0).loo()
+        loo = mf.fit(*read(arguments.folder, "windfarm"), verbose=False, seed=0).loo()
         return print(f"Mean absolute error: {np.abs(loo.residual).mean():.4f}")
     header = ["Table", "Costly", "Model", "R2", "Log loss", "Worst", "Coverage", "Seconds"]
     rows = list(cells(arguments.folder, arguments.peers, range(*arguments.seeds)))
