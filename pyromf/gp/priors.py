@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -209,7 +210,9 @@ def resolve(
     """Match `priors` to `parameters`. Keys that name one of `siblings` apply to it alone."""
     by_name = {parameter.name: parameter for parameter in parameters}
     given: dict[str, list[tuple[str, Index, Any]]] = {name: [] for name in by_name}
-    entries = [(*_split(key), key, prior) for key, prior in priors.items()]
+    axes = [labels for parameter in parameters for labels in parameter.dims.values()]
+    known = [label for labels in [*axes, siblings, [output or ""]] for label in labels]
+    entries = [(*split_key(key, known), key, prior) for key, prior in priors.items()]
     for name, labels, key, prior in sorted(entries, key=lambda entry: len(entry[1])):
         if name not in by_name:
             raise unknown("prior name", name, by_name)
@@ -231,11 +234,13 @@ def _is_prior(value: Any) -> bool:
     return value is None or isinstance(value, Distribution) or callable(value)
 
 
-def _split(key: Any) -> tuple[str, list[str]]:
-    """The name and labels in a key such as "lengthscale[fine, sweep]"."""
+def split_key(key: Any, known: Sequence[str]) -> tuple[str, list[str]]:
+    """The name and labels in "lengthscale[fine, sweep]". A `known` label may hold commas."""
     name, _, rest = str(key).partition("[")
-    labels = rest.removesuffix("]").split(",") if rest else []
-    return name.strip(), [label.strip() for label in labels]
+    whole = sorted((each for each in known if "," in each), key=len, reverse=True)
+    label = "|".join([*map(re.escape, whole), "[^,]*?"])
+    found = re.findall(rf"\s*({label})\s*,", rest.removesuffix("]") + ",") if rest else []
+    return name.strip(), found
 
 
 def _index(parameter: Parameter, labels: list[str]) -> Index:

@@ -37,7 +37,7 @@ _LEAST_EFFECTIVE = 40
 _EXACT = 0.05  # a guide whose log weights and evidence are this close needs no correction
 _PROBE = HMC(warmup=8, draws=8)
 _PROBE_LEAPS, _PROBED_RUNS = (2, 8), 120  # of a path, with jumps and without
-_NARROW = 0.62  # of the probe's std: so nearly every band under a half is caught
+_NARROW = 0.7  # of the probe's std: so nearly every band under a half is caught
 
 
 def _batch(density: Density) -> int:

@@ -1,5 +1,6 @@
 """Several fits of the same runs, side by side."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -113,7 +114,8 @@ class Comparison:
                 ax.axvline(values[0], color=f"C{i}")
             else:
                 ax.stairs(np.histogram(values, edges)[0] / len(values), edges, color=f"C{i}")
-        ax.set(xlabel=text(name), yticks=[], xscale="log" if logarithmic else "linear")
+        label = textwrap.fill(text(name), 26)
+        ax.set(xlabel=label, yticks=[], xscale="log" if logarithmic else "linear")
         ax.tick_params(which="minor", labelbottom=False)
 
     def __repr__(self) -> str:

@@ -226,8 +226,16 @@ class Command:
             if status:
                 ending = f"Exit status {status}" if status > 0 else f"Killed by signal {-status}"
                 said = logs.own_error(*paths) or logs.last_line(*paths)
-                raise RunFailed(f"{step}{ending}: {said}" if said else step + ending)
+                hint = self._misplaced(arguments[1:], run.folder, said or "")
+                raise RunFailed(f"{step}{ending}: {said}{hint}" if said else step + ending)
             self._refuse_phrases(paths, step)
+
+    def _misplaced(self, arguments: Sequence[str], folder: Path, said: str) -> str:
+        """Advice, if the error names an argument that is a file in `here` and not in the trial."""
+        for each in arguments:
+            if each in said and os.path.isfile(self._here / each) and not (folder / each).exists():
+                return f". Each trial has its own folder: write {{{{here}}}}/{each}"
+        return ""
 
     def _refuse_phrases(self, paths: Sequence[Path], step: str = "") -> None:
         for phrase in self._fail_if:

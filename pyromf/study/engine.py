@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from pyromf.models.base import Model
     from pyromf.posterior.posterior import Posterior
 
-SPENT = Stop("The budget is spent.")
+SPENT = Stop("The budget is spent: what is left pays for no run at the target fidelity.")
 REVISED = Stop(
     "The study was revised to other inputs, outputs or fidelities. Run it again, with simulators "
     "for those."

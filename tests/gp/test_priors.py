@@ -60,6 +60,14 @@ def test_a_prior_can_name_one_output():
     np.testing.assert_array_equal(draws["noise"][0], [0.1, 0.5])
 
 
+@pytest.mark.parametrize("key", ["lengthscale[Power, W]", "lengthscale[ lift, N ,Power, W]"])
+def test_a_label_may_hold_a_comma(key):
+    x = np.random.default_rng(0).random((6, 2))
+    data = mf.Data(x, x, inputs=["Power", "Power, W"], outputs=["drag", "lift, N"])
+    post = mf.GP(priors={key: 0.5}).fit(data, method="map", seed=0)
+    assert list(post.draws["lift, N.lengthscale"][0] == 0.5) == [False, True]
+
+
 def test_a_sparsity_prior_finds_the_idle_input():
     def sparse():
         shrinkage = pyro.sample("shrinkage", dist.HalfCauchy(0.1))

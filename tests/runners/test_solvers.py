@@ -241,6 +241,14 @@ def test_the_program_that_was_found_is_the_one_that_runs(name, monkeypatch):
     assert command({}) == {"y": 7}
 
 
+def test_a_script_beside_the_study_is_pointed_to(tmp_path):
+    (tmp_path / "solver.py").write_text("print(1)")
+    options = {"here": tmp_path, "folder": tmp_path / "trials"}
+    with pytest.raises(RuntimeError, match=r"write \{\{here\}\}/solver.py"):
+        mf.Command(["{{python}}", "solver.py"], ["y"], **options)({})
+    assert mf.Command(["{{python}}", "{{here}}/solver.py"], ["y"], **options)({}) == {"y": 1}
+
+
 def test_an_inactive_input_has_a_valid_value_in_a_deck_but_none_in_an_output():
     inputs = {"wing": ["plain", "ribbed"], "ribs": mf.Integer(2, 12)}
     problem = mf.Problem(inputs, {"y": "min"}, active={"ribs": 'wing == "ribbed"'})

@@ -85,7 +85,7 @@ class Table:
         if found and self.decimal in (None, *found):
             return {self.decimal: found[self.decimal]} if self.decimal else found
         mark = f" with the decimal mark {self.decimal!r}" if found else ""
-        fix = "Give a plain number with no unit, or leave it empty."
+        fix = "Give a plain number with no unit, or leave it empty for a run that failed."
         raise self.error(index, name, f"{tidy(cell)[:60]!r} is not a number{mark}. {fix}")
 
     def choices(self, name: str, values: Sequence[Any], strict: bool = True) -> list[Any]:

@@ -226,9 +226,10 @@ def _explained(data: Data, draws: Values, transform: Any) -> str:
     ]
     best = max(rows, key=lambda row: row[1])
     runs = f"{data.sizes[-1]} {'costly ' * (len(data.sizes) > 1)}run{'s' * (data.sizes[-1] > 1)}"
+    share = "" if best[1] >= 0.95 else "mostly " if best[1] > 0.5 else "a blend, led by "
     cheap = " and the cheap ones" * (len(data.sizes) > 1)
     lines = [
-        f"Auto chose {'mostly ' * (best[1] < 0.95)}{best[0]}: {best[3]}.",
+        f"Auto chose {share}{best[0]}: {best[3]}.",
         *([f"It models {transform!r}. Predictions are in the units of y."] if transform else []),
         f"Weights follow the log evidence from the {runs}{cheap},",
         "shown against the best, and a prior that favours the simple.",

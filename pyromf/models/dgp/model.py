@@ -38,7 +38,8 @@ _MOST_INDUCING = 500
 _MOST_VALUES = 100_000  # inducing values, over all hidden units
 _PROBES, _PROBED_ENTRIES = 8, 2_000_000  # points that judge a sampler; covariances held at once
 _HMC_DRAWS = 80  # of each chain: every path is long, so running until mixed could take minutes
-_PINNED = HMC(chains=12, warmup=50, draws=100, max_steps=96)  # short paths only diffuse
+# Short paths only diffuse, and a longer step leaves a chain stuck where the posterior is thinnest.
+_PINNED = HMC(chains=12, warmup=50, draws=100, max_steps=96, target_accept=0.9)
 # Of y's spread. A warp can absorb any smaller error, so below this the noise is only a funnel.
 _LEAST_NOISE = 1e-3
 _SLIP = 0.8  # a cliff in the middle of its gap may reach either end

@@ -17,7 +17,7 @@ from pyromf.core.memo import memoised
 from pyromf.core.space import is_number
 from pyromf.gp import student
 from pyromf.gp.gaussian import diagonal
-from pyromf.gp.priors import Parameter, Prior, log_normal
+from pyromf.gp.priors import Parameter, Prior, log_normal, split_key
 from pyromf.inference import infer
 from pyromf.inference.density import Density
 from pyromf.inference.result import Inference, WarmStart, merge, scoped
@@ -199,9 +199,8 @@ class LGMF(Shallow):
         shared: dict[str, Any] = {}
         own: dict[str, Any] = {}
         for key, prior in self.priors.items():
-            head, _, rest = str(key).partition("[")
+            head, labels = split_key(key, [*data.fidelities, *data.inputs, *data.outputs])
             owner, _, name = head.rpartition(".")
-            labels = [label.strip() for label in rest.removesuffix("]").split(",") if label]
             if not owner and (named := [label for label in labels if label in data.fidelities]):
                 owner = named[0]
                 labels.remove(owner)
