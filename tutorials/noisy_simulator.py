@@ -38,7 +38,7 @@ print("aleatory: ", prediction.noise_std.round(2), "where the truth is 0.12 and 
 
 # %% [markdown]
 # A search with `NDK` minimises the mean. It may run a point again, and it ranks runs by the
-# model's mean there, so one lucky draw does not win. `result.fun` is still what that run returned.
+# model's mean there, so one lucky draw does not win. `result.fun` is that mean too.
 
 # %%
 result = mf.minimize(

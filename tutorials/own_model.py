@@ -62,10 +62,12 @@ print(post)
 print(post.loo(refit=False))
 
 # %% [markdown]
-# The same model now chooses the runs of a search.
+# The same model now chooses the runs of a search. It gets a fuller initial design than the default,
+# since from three or four runs it can be sure enough to miss the deeper valley.
 
 # %%
-result = mf.minimize(function, [(0, 1)], budget=6 if SMALL else 14, model=Series(), seed=0)
+budget = 8 if SMALL else 14
+result = mf.minimize(function, [(0, 1)], budget=budget, initial=7, model=Series(), seed=0)
 print(result.x, result.fun)
 
 figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")

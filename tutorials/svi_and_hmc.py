@@ -75,6 +75,8 @@ print(smooth.loo(refit=not SMALL))
 #
 # Let the lengthscales of Currin's two inputs and two fidelities come from one population. Written
 # this way, centred, the density has a funnel at tau = 0. pyromf removes it, under every method.
+# SVI's band holds here, yet its tau is too high: its check is of the band alone. So to report a
+# parameter from so few runs, use HMC.
 
 
 # %%

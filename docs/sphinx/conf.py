@@ -39,6 +39,8 @@ sphinx_gallery_conf = {
     "write_computation_times": False,
     "show_signature": False,
     "inspect_global_variables": False,
+    "ignore_repr_types": r"matplotlib\.",
+    "reset_modules": ("matplotlib", "gallery.plain_output"),
     "thumbnail_size": (560, 320),
 }
 
@@ -59,5 +61,15 @@ def _escape(*arguments: Any) -> None:
     ]
 
 
+_FRAME = r"[^\r\n]*cost \S+ of \S+ \[\d\d:[^\r\n]*[\r\n]"
+_EARLIER_FRAMES = re.compile(rf"(?<=[\r\n])(?:{_FRAME})+(?={_FRAME})")
+
+
+def _last_frames(app: Any, page: str, source: list[str]) -> None:
+    """A progress bar redraws itself, and a page should show only how it ended."""
+    source[0] = _EARLIER_FRAMES.sub("", source[0])
+
+
 def setup(app: Any) -> None:
     app.connect("autodoc-process-docstring", _escape, priority=600)  # after napoleon
+    app.connect("source-read", _last_frames)

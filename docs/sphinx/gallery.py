@@ -1,7 +1,10 @@
 """The tutorials, from the percent format to that of sphinx-gallery, in the order of their list."""
 
 import re
+import warnings
 from pathlib import Path
+
+import pandas
 
 TUTORIALS = Path(__file__).parents[2] / "tutorials"
 _ROW = re.compile(r"^\|([^|]*)\| \[\w+\]\((\w+)\.py\)", re.MULTILINE)
@@ -32,6 +35,12 @@ class Listed:
 
     def __call__(self, file: str) -> int:
         return self.names.index(Path(file).stem)
+
+
+def plain_output(*_: object) -> None:
+    """Before each tutorial: print tables whole, and warnings without the builder's paths."""
+    pandas.set_option("display.max_columns", None, "display.width", 120)
+    warnings.formatwarning = lambda message, kind, *_, **__: f"{kind.__name__}: {message}\n"
 
 
 def heading(title: str, level: int = 1) -> str:
