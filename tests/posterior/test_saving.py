@@ -50,7 +50,8 @@ def test_a_prior_function_is_not_needed_to_predict(tmp_path):
     post.save(tmp_path / "fit")
     loaded = mf.load(tmp_path / "fit")
     np.testing.assert_array_equal(loaded.predict([0.3]).std, post.predict([0.3]).std)
-    assert "root" in loaded.to_arviz().posterior
+    with pytest.warns(mf.InferenceWarning, match="The export has no prior"):
+        assert "root" in loaded.to_arviz().posterior
     with pytest.raises(mf.InputError, match="model=model"):
         loaded.model.fit(X, Y)
 

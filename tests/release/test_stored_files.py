@@ -35,6 +35,8 @@ def assert_holds(found, expected, where="", exact=False):
         assert len(found) == len(expected), where
         for index, each in enumerate(expected):
             assert_holds(found[index], each, f"{where}/{index}", exact)
+    elif isinstance(expected, float) and where.endswith("/pareto_k"):
+        assert found == pytest.approx(expected, abs=0.1), where  # ArviZ 1 fits another tail
     elif isinstance(expected, float) and not exact:
         assert found == pytest.approx(expected, **ROUNDING), where
     else:

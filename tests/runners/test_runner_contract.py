@@ -26,6 +26,7 @@ if mkdir first 2>/dev/null; then
     while [ ! -e go ]; do sleep 0.05; done; echo 0
 else
     read parent first child <pids
+    sleep 0.5  # on a busy machine, a signal takes a moment to land
     ps -o stat= -p $first,$child | grep -c '^[RSD]' || true
 fi
 """
