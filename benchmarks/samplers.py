@@ -1,9 +1,10 @@
-"""The samplers' mixing and time beside SVI's, and a hierarchy beside Pyro's own NUTS."""
+"""The samplers' mixing and time beside SVI's, a hierarchy, and leave-one-out beside ArviZ's."""
 
 import argparse
 import warnings
 from collections.abc import Iterator
 
+import arviz as az
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -93,9 +94,21 @@ def hierarchy(draws: int) -> None:
     common.print_table(["Method", "Form", "tau, 25%", "50%", "75%"], rows())
 
 
+def loo(seeds: range) -> None:
+    """The expected log density of Currin's five costly runs, by ArviZ and by `post.loo()`."""
+
+    def row(seed: int) -> list[object]:
+        post = mf.AR1().fit(*common.training_set(problems.currin, (12, 5), seed), seed=seed)
+        theirs = az.loo(post.to_arviz(), var_name="y_1")
+        elpd = theirs.elpd if hasattr(theirs, "elpd") else theirs.elpd_loo
+        return [seed, elpd, post.loo(refit=False).elpd, post.loo().elpd]
+
+    common.print_table(["Seed", "az.loo", "loo(refit=False)", "loo()"], map(row, seeds))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=["hmc", "nuts", "hierarchy"])
+    parser.add_argument("table", choices=["hmc", "nuts", "hierarchy", "loo"])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--models", nargs="+", help="such as GP or MFDGP; by default, all")
     parser.add_argument("--draws", type=int, default=300, help="of Pyro's own NUTS")
@@ -103,6 +116,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     if options.table == "hierarchy":
         hierarchy(options.draws)
+    elif options.table == "loo":
+        loo(common.seeds(options.seeds))
     else:
         mixing(options.table, common.seeds(options.seeds), options.models)
 

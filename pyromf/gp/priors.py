@@ -237,7 +237,7 @@ def _is_prior(value: Any) -> bool:
 def split_key(key: Any, known: Sequence[str]) -> tuple[str, list[str]]:
     """The name and labels in "lengthscale[fine, sweep]". A `known` label may hold commas."""
     name, _, rest = str(key).partition("[")
-    whole = sorted((each for each in known if "," in each), key=len, reverse=True)
+    whole = sorted((each for each in map(str, known) if "," in each), key=len, reverse=True)
     label = "|".join([*map(re.escape, whole), "[^,]*?"])
     found = re.findall(rf"\s*({label})\s*,", rest.removesuffix("]") + ",") if rest else []
     return name.strip(), found

@@ -74,7 +74,8 @@ class Chains:
         each chain takes the shape of a component, drawn by its share of the proposal there. With
         that chance in the acceptance, the posterior is left as it is.
         """
-        if not (self._nearby and (proposal := self.proposal)):
+        proposal = self.proposal
+        if not (self._nearby and proposal) or self.settings.dense_mass is False:
             return self.factor, lambda z: z.new_zeros(())
         chosen = torch.multinomial(proposal.terms(self.z).softmax(0).mT, 1).mT
 
