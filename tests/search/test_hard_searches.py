@@ -6,6 +6,7 @@ import torch
 from searching import SQUARE, bowl, minimize, scattered, study_of
 
 import pyromf as mf
+from pyromf.inference.hmc import Chains
 from pyromf.search import failures, penalties
 
 
@@ -176,3 +177,19 @@ def test_a_region_with_nothing_to_find_goes_on(function, bounds, least):
 @pytest.mark.parametrize("method", ["svi", "map", "hmc", mf.NUTS(draws=4, warmup=8)])
 def test_every_method_can_drive_a_search(method):
     assert minimize(bowl, 7, [(0, 1)], initial=4, method=method).fun < 0.01
+
+
+@pytest.mark.parametrize("name", ["AR1", "NDK", "DGP", "MFDGP", "MODGP"])
+def test_each_kind_of_model_can_search_on_hmc(name, monkeypatch):
+    moves, advance = [], Chains.advance
+    monkeypatch.setattr(Chains, "advance", lambda self: moves.append(1) or advance(self))
+    case = mf.problems.one_d if name == "MODGP" else mf.problems.forrester
+    options = {"objectives": 2} if name == "MODGP" else {}
+    fused = name in ("AR1", "MFDGP")
+    options |= {"costs": [1, 2], "initial": [4, 2]} if fused else {"initial": 9}
+    method = mf.HMC(chains=4, warmup=3, draws=4, max_steps=2)
+    functions = case.functions if fused else case.functions[-1]
+    result = minimize(functions, 10, [(0, 1)], model=getattr(mf, name)(), method=method, **options)
+    assert result.cost == 10
+    assert (result.history.state == "complete").all()
+    assert len(moves) >= 4
