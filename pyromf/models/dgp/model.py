@@ -40,7 +40,8 @@ _PROBES, _PROBED_ENTRIES = 8, 2_000_000  # points that judge a sampler; covarian
 _HMC_DRAWS = 80  # of each chain: every path is long, so running until mixed could take minutes
 # Short paths only diffuse, and a longer step leaves a chain stuck where the posterior is thinnest.
 _PINNED = HMC(chains=12, warmup=50, draws=100, max_steps=96, target_accept=0.9)
-# Of y's spread. A warp can absorb any smaller error, so below this the noise is only a funnel.
+# Of y's spread, with one input. The runs then pin the warp, and smaller noise is only a funnel.
+# With more inputs no floor is set, since it would cost a search its last digits.
 _LEAST_NOISE = 1e-3
 _SLIP = 0.8  # a cliff in the middle of its gap may reach either end
 
@@ -81,7 +82,7 @@ class DGP(Deep):
     def declare(self, data: Data) -> Sequence[Parameter]:
         units, size = self._units(data)
         noise = noise_parameter(data, {})
-        if self.layers > 1:
+        if self.layers > 1 and len(data.inputs) == 1:
             prior = at_least(_LEAST_NOISE * data.scale[0], noise.prior)
             noise = dataclasses.replace(noise, prior=prior)
         parameters = [
