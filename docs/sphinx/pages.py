@@ -12,6 +12,7 @@ import pyromf
 
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
+_MEASURED = re.compile(r"^<!-- (?!end )(.+) -->$", re.MULTILINE)  # a benchmark's marker
 _FENCE = re.compile(r"(^```.*?^```)", re.DOTALL | re.MULTILINE)
 _LINK = re.compile(r"\[((?:`[^`]*`|[^\]`])*)\]\(([^)#\s]*)(#[^)\s]*)?\)")
 _LINK_OR_CODE = re.compile(rf"{_LINK.pattern}|`([^`\n]*)`")
@@ -75,6 +76,6 @@ def sources() -> dict[str, str | bytes]:
     """The content of each page, picture and download, by its path."""
     files: dict[str, str | bytes] = {}
     for page in [*DOCS.rglob("*.md"), ROOT / "CONTRIBUTING.md"]:
-        text = _relink(page, files)
+        text = _MEASURED.sub(r"Measured by `python -m benchmarks.\1`", _relink(page, files))
         files[_place(page)] = text + "".join(_sidebar()) * (page == DOCS / "index.md")
     return files
