@@ -131,3 +131,11 @@ def test_chains_are_judged_on_the_function(post):
     fit = mf.Posterior(fitted.fit(post.model, post.data, settings, 0, start))
     assert fit.diagnostics.judged == ["predictive_mean", "predictive_std", "noise"]
     np.testing.assert_allclose(fit.predict(X).mean, Y, atol=0.01)
+
+
+@pytest.mark.parametrize("inputs", [1, 2])
+def test_only_one_input_puts_a_floor_under_dgps_noise(inputs):
+    x = mf.designs.latin_hypercube(8, inputs, seed=0)
+    data = mf.Data(x, x.sum(1))
+    least = mf.DGP().prior(data, seed=0).draws["noise"].min() / float(data.scale[0])
+    assert (least >= 1e-3) == (inputs == 1)
