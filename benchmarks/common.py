@@ -30,8 +30,8 @@ PREDICTION_CASES: list[tuple[Case, tuple[int, ...]]] = [
 ]
 
 
-def seeds(count: int | str = 10) -> range:
-    return range(FIRST_SEED, FIRST_SEED + int(count))
+def seeds(count: int = 10) -> range:
+    return range(FIRST_SEED, FIRST_SEED + count)
 
 
 def plain_hypercube(n: int, bounds: np.ndarray, seed: int | Sequence[int]) -> np.ndarray:

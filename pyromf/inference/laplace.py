@@ -65,10 +65,7 @@ def peaks(
         pools.insert(1, (1, lone[wide.any(0)][:_MOST_ENTRIES]))
     best = [pool[density.values(pool).topk(count).indices] for count, pool in pools]
     starts = torch.cat([torch.zeros(1, density.size), *best])
-    steps = steps or _STEPS + 2 * density.size
-    ends, values = maximise(
-        density.gradients, starts, steps=steps, tolerance=tolerance, max_step=1.0
-    )
+    ends, values = _ascend(density, starts, tolerance, steps)
     if not values.max().isfinite():
         raise FitError(
             "The model's density is not finite anywhere that was tried. Check that the priors "
@@ -77,6 +74,13 @@ def peaks(
     values[-tails] -= margin
     order = values.argsort(descending=True, stable=True)
     return ends[order[values[order] > values.max() - _FAR_BELOW]]
+
+
+def _ascend(
+    density: Density, starts: Tensor, tolerance: float, steps: int | None = None
+) -> tuple[Tensor, Tensor]:
+    steps = steps or _STEPS + 2 * density.size
+    return maximise(density.gradients, starts, steps=steps, tolerance=tolerance, max_step=1.0)
 
 
 def laplace(density: Density) -> Gaussian:
@@ -92,8 +96,7 @@ def laplace_and_peaks(density: Density) -> tuple[Gaussian, list[Tensor]]:
 
 def laplace_near(density: Density, places: Tensor) -> list[Gaussian]:
     """The Laplace fits at the first few distinct peaks to which these places climb."""
-    steps = _STEPS + 2 * density.size
-    ends = maximise(density.gradients, places, steps=steps, tolerance=_TOLERANCE, max_step=1.0)[0]
+    ends = _ascend(density, places, _TOLERANCE)[0]
     first = _laplace_at(density, ends[0])
     return [first, *(_laplace_at(density, end) for end in _apart(first, ends[0], ends[1:])[1:])]
 

@@ -286,14 +286,15 @@ class Engine(Books):
         runs, model = taught(self.problem, self._teaching(trials))[1], self._choices.model
         return judging.estimated(self.history(trials), runs, model and self.model, self.seed)
 
-    def judged(self) -> list[Trial]:
+    def judged(self, estimates: judging.Estimated | None = None) -> list[Trial]:
         """The trials to rank. A noisy search's target runs take the model's mean as outputs.
 
         Unless the user chose a model for noise, a run must also have been seen to be feasible; and
         those that were still count, if the estimates leave none.
         """
         trials = self.trials()
-        judged = judging.judged(trials, estimates := self.estimated(trials))
+        estimates = self.estimated(trials) if estimates is None else estimates
+        judged = judging.judged(trials, estimates)
         if not estimates or (self._choices.model and self.model.capabilities.noisy_search):
             return judged
         seen = {trial.id for trial in results.verified(self.problem, trials)}

@@ -156,7 +156,7 @@ def _result(study: Study) -> Result:
     problem, trials, count = study.problem, study.trials, len(study.problem.objectives)
     estimates = study.engine.estimated(trials)
     judged = judging.judged(trials, estimates)
-    front = [judged[trial.id] for trial in results.pareto(problem, study.engine.judged())]
+    front = [judged[trial.id] for trial in results.pareto(problem, study.engine.judged(estimates))]
     x: Any = np.array([list(t.x.values()) for t in front], float).reshape(-1, len(problem.inputs))
     fun: Any = problem.values(front)[:, :count]
     if count == 1:
