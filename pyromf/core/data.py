@@ -1,6 +1,6 @@
 """Training data: runs at one or more fidelities, checked once and held in the user's units."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyromf.core import limits
 from pyromf.core.arrays import check_paired, column_names, matrix, numbers
+from pyromf.core.columns import Encoded, in_columns, runs_in_columns, space_of
 from pyromf.core.designs import check_bounds
 from pyromf.core.errors import InputError, pick
 from pyromf.core.float64 import ordinary_tensors
@@ -33,7 +34,9 @@ class Data:
             in some run, mask it (`numpy.ma`).
         noise: The standard deviation of y, where it is known: a number, an array with one for
             each run, or a list of these by fidelity. None or NaN stands for "learn it".
-        inputs, outputs, fidelities: Names. Tables and dicts bring their own.
+        inputs, outputs, fidelities: Names. Tables and dicts bring their own. `inputs` may also be
+            a dict of kinds, as for `Problem`: a model then sees the log10 of a `Log`, and a column
+            for each choice. Runs and points are still given in the inputs' own values.
         bounds: The (low, high) of each input, if wider than the runs. Default priors use it.
         center, scale: The typical value and the spread of y, which default priors follow: a number,
             or one for each fidelity and output. By default they are measured on y. Give them where
@@ -75,7 +78,8 @@ class Data:
     center: Tensor
     scale: Tensor
     stated: tuple[str, ...] = ()  # which of `center` and `scale` the user gave
-    space: Space | None = None  # the inputs as their user has them, if the runs are a study's
+    space: Space | None = None  # the inputs as their user has them, if they have kinds
+    own_values: bool = False  # whether a user's arrays hold those inputs, as opposed to columns
     siblings: tuple[str, ...] = ()  # all the outputs, where this one was split from them
     latent: bool = False  # whether this is a model's view of the runs, in its own units
     student: bool = False  # whether the noise is a Student t in that view
@@ -92,7 +96,7 @@ class Data:
         y: Any,
         *,
         noise: Any = None,
-        inputs: Sequence[str] | None = None,
+        inputs: Sequence[str] | Mapping[str, Any] | None = None,
         outputs: Sequence[str] | None = None,
         fidelities: Sequence[str] | None = None,
         bounds: Any = None,
@@ -113,8 +117,12 @@ class Data:
                 f"x has {len(x)} fidelities, y {len(y)} and noise {len(noise)}. "
                 "Give each one entry for each fidelity, from cheap to costly."
             )
-        inputs, outputs = inputs or column_names(x[-1]), outputs or column_names(y[-1])
         tags = [""] if len(x) == 1 else [f"[{level}]" for level in range(len(x))]
+        if space := space_of(inputs, bounds):
+            x = [runs_in_columns(*each, space, tag) for *each, tag in zip(x, y, tags, strict=True)]
+            inputs, bounds = space.columns, space.bounds
+            vars(self).update(space=space, own_values=True)
+        inputs, outputs = inputs or column_names(x[-1]), outputs or column_names(y[-1])
         runs = [_runs(*each, inputs, outputs) for each in zip(tags, x, y, noise, strict=True)]
         xs, ys, noises = map(_with_gradients, zip(*runs, strict=True), (x, y, noise))
         if len({y.shape[1] for y in ys}) > 1:
@@ -170,11 +178,11 @@ class Data:
 
         Args:
             path: A CSV, TSV or xlsx file, or a DataFrame.
-            **columns: `inputs` and `outputs` name their columns. `fidelity` is the column of each
-                run's fidelity, and `levels` its values from cheap to costly. `noise` names a
-                column of known stds for each output. `failed` is a solver's marker for a failed
-                run, such as -1. `encoding`, `decimal` and `sheet` are needed only where an error
-                asks for them.
+            **columns: `inputs` and `outputs` name their columns; `inputs` may be a dict of kinds.
+                `fidelity` is the column of each run's fidelity, and `levels` its values from cheap
+                to costly. `noise` names a column of known stds for each output. `failed` is a
+                solver's marker for a failed run, such as -1. `encoding`, `decimal` and `sheet` are
+                needed only where an error asks for them.
 
         Returns:
             The table's runs. Rows that were left out are named in a `TableWarning`.
@@ -222,6 +230,10 @@ class Data:
 
     def points(self, x: Any, level: int = -1) -> Tensor:
         """`x` as checked points in the inputs of one fidelity."""
+        if isinstance(x, Encoded):
+            return torch.as_tensor(x.rows)
+        if self.space and self.own_values:
+            return torch.as_tensor(in_columns(x, self.space))
         width = self.xs[level].shape[1]
         names = self.inputs if width == len(self.inputs) else None
         return torch.as_tensor(points_for(x, width, names, self.named, self.space))
@@ -300,7 +312,7 @@ def by_fidelity(x: Any, y: Any) -> bool:
         return False
     if len({len(each) for each in x}) > 1:
         return True
-    first = numbers(x[0], "x")
+    first = x[0] if hasattr(x[0], "ndim") else np.array(x[0], dtype=object)  # it may hold choices
     return first.ndim > 1 or len(y[0]) == len(first) >= max(len(x), 2)
 
 
@@ -310,7 +322,7 @@ def _in_order(name: str, values: Any, fidelities: list[str]) -> list[Any]:
     return [values[fidelity] for fidelity in fidelities]
 
 
-def _names(kind: str, names: Sequence[str] | None, count: int, stem: str) -> tuple[str, ...]:
+def _names(kind: str, names: Iterable[str] | None, count: int, stem: str) -> tuple[str, ...]:
     if names is None:
         return ("y",) if (stem, count) == ("y", 1) else tuple(f"{stem}{i}" for i in range(count))
     given = (names,) if isinstance(names, str) else tuple(map(str, names))

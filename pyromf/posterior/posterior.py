@@ -143,7 +143,7 @@ class Posterior:
         """
         level = self.data.level_of(fidelity)
         chunks = partial(self.fitted.observed, level=level)
-        return gradient(self._points(x, level), len(self.data.outputs), chunks)
+        return gradient(self._points(x, level), self.data, chunks)
 
     def sample(
         self, x: Any, count: int = 1, *, fidelity: int | str | None = None, seed: int | None = None

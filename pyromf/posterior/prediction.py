@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from pyromf.core.arrays import matrix
+from pyromf.core.columns import by_input
+from pyromf.core.data import Data
 from pyromf.core.errors import InputError, check_level
 from pyromf.core.float64 import ordinary_tensors
 from pyromf.posterior.observed import Observed
@@ -90,20 +92,23 @@ class Gradient(NamedTuple):
     """How a prediction changes with each input: (n, inputs), or (n, outputs, inputs) for several.
 
     Attributes:
-        mean, std: The gradients of the prediction's `mean` and `std`.
+        mean, std: The gradients of the prediction's `mean` and `std`. Along a choice, NaN.
     """
 
     mean: np.ndarray
     std: np.ndarray
 
 
-def gradient(x: Tensor, outputs: int, chunks: Callable[[Tensor], Iterator[Any]]) -> Gradient:
+def gradient(x: Tensor, data: Data, chunks: Callable[[Tensor], Iterator[Any]]) -> Gradient:
     """By automatic differentiation. No point's prediction depends on another point."""
     with ordinary_tensors(), torch.enable_grad():
-        result = x.new_zeros((2, len(x), outputs, x.shape[1]))
+        result = x.new_zeros((2, len(x), len(data.outputs), x.shape[1]))
         for rows, part in chunks(x := x.clone().requires_grad_()):
             totals = torch.stack(part.moments()[:2]).sum(1)
             for moment, output in np.ndindex(totals.shape) if totals.requires_grad else ():
                 (slope,) = torch.autograd.grad(totals[moment, output], x, retain_graph=True)
                 result[moment, rows, output] = slope[rows]
-    return Gradient(*result.squeeze(2).numpy())
+    slopes = result.squeeze(2).numpy()
+    if data.space and data.own_values:
+        return Gradient(*(by_input(each, x.detach().numpy(), data.space) for each in slopes))
+    return Gradient(*slopes)

@@ -177,6 +177,7 @@ def pack(fitted: Fitted) -> Attachment:
         "bounds": encode(data.bounds),
         "observation": encode(list(vars(fitted.observation).values())),
         "space": data.space and data.space.describe(),
+        "own_values": data.own_values,
         "checks": diagnose(inference).plain() if inference.checks else None,
         "sites": list(inference.draws),
         "count": inference.count,
@@ -259,7 +260,7 @@ def _data(header: dict[str, Any], tensors: dict[str, Tensor]) -> Data:
     return Data.from_parts(
         **{key: tuple(names[key]) for key in ("inputs", "outputs", "fidelities")},
         xs=xs, ys=ys, noises=noises, center=tensors["center"], scale=tensors["scale"],
-        named=names["named"],
+        named=names["named"], own_values=header.get("own_values", False),
         space=Space.restore(header["space"]) if header.get("space") else None,
         bounds=header["bounds"] and np.array(header["bounds"]["array"]),
         ranges=[tuple(tensors[f"range/{level}"]) for level in levels],

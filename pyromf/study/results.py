@@ -272,13 +272,15 @@ def predicted(
     import pandas as pd
     import torch
 
+    from pyromf.core.columns import Encoded
     from pyromf.search.surrogate.training import as_run, is_learned
 
     data, level = posterior.data, posterior.data.level_of(fidelity)
     x = encoded(points, data.space) if data.space else picked(points, data.inputs)
     figures = np.empty((0, len(data.outputs), len(FIGURES)))
     if points:
-        found = posterior.predict(as_run(posterior.model, torch.as_tensor(x), level), level)
+        rows = as_run(posterior.model, torch.as_tensor(x), level)
+        found = posterior.predict(Encoded(rows), level)
         figures = np.stack([found.mean, found.std, *found.interval(0.95)], -1)
         figures = figures.reshape(len(x), len(data.outputs), -1)
     figures[:, ~is_learned(data, level)] = np.nan

@@ -1,7 +1,7 @@
 """A table as training data, or as points of a space."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ def error_of(output: str) -> str:
 def read_runs(
     source: Any,
     *,
-    inputs: str | Sequence[str] = (),
+    inputs: str | Sequence[str] | Mapping[str, Any] = (),
     outputs: str | Sequence[str] = (),
     fidelity: str | None = None,
     levels: Sequence[Any] | None = None,
@@ -38,7 +38,7 @@ def read_runs(
     counts it.
 
     Args:
-        inputs, outputs: Their columns.
+        inputs, outputs: Their columns. `inputs` may be a dict of kinds.
         fidelity, levels: The column that gives each run's fidelity, and its values from cheap to
             costly.
         noise: For each output, a column with its known standard deviation. By default, any that is
@@ -46,6 +46,8 @@ def read_runs(
         failed: The solver's marker for a failed run, or several.
         encoding, decimal, sheet: Needed only where an error asks for them.
     """
+    kinds = inputs if isinstance(inputs, Mapping) else None
+    choices = Space(kinds).words if kinds else {}
     inputs, outputs, noise, levels = map(_listed, (inputs, outputs, noise, levels))
     if not (inputs and outputs):
         raise InputError('Name the columns, as in inputs=["sweep", "twist"], outputs=["drag"].')
@@ -56,21 +58,26 @@ def read_runs(
     if len(set(levels)) < len(levels):
         raise InputError(f"The levels {levels} must differ. Give each once, from cheap to costly.")
     limits.within(len(inputs), limits.INPUTS, "Inputs", "Use fewer.")
-    numeric, textual = [*inputs, *outputs, *noise], _listed(fidelity)
+    measured = [name for name in inputs if name not in choices]
+    numeric, textual = [*measured, *outputs, *noise], [*_listed(fidelity), *choices]
+    words = [*levels, *(value for values in choices.values() for value in values)]
     noise = noise or [error_of(name) for name in outputs]
     optional = [name for name in (*noise, *outcomes.COLUMNS) if name not in numeric + textual]
     options: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
     table = read_table(
-        source, numeric, textual, optional, words=levels, objectives=outputs, **options
+        source, numeric, textual, optional, words=words, objectives=outputs, **options
     )
     path = table.path
     limits.within(len(table.rows), limits.FITTED_RUNS, f"The runs in {path}", "Thin them out.")
     outcomes.drop_unfinished(table)
     reasons = outcomes.failures(table, outputs, [outcomes.markers(failed)] * len(table.rows))
-    x, y = np.split(table.numbers([*inputs, *outputs]), [len(inputs)], axis=1)
+    x, y = np.split(table.numbers([*measured, *outputs]), [len(measured)], axis=1)
+    for name, values in choices.items():
+        cells = [math.nan if each is None else each for each in table.choices(name, values)]
+        x = np.insert(x.astype(object), inputs.index(name), np.array(cells, object), axis=1)
     std, level = errors_in(table, noise), _levels(table, fidelity, levels)
     for index in range(len(x)):
-        lacking = [name for name, value in zip(inputs, x[index], strict=True) if math.isnan(value)]
+        lacking = [name for name, value in zip(inputs, x[index], strict=True) if value != value]
         if lacking or np.isnan(y[index]).all():
             why = f"no value for {(lacking or outputs)[0]!r}"
             table.leave_out(index, why if reasons[index] is None else "a failed run")
@@ -90,7 +97,7 @@ def read_runs(
         "x": [x[each] for each in rows.values()],
         "y": [y[each] for each in rows.values()],
         "noise": None if np.isnan(std).all() else [std[each] for each in rows.values()],
-        "inputs": inputs,
+        "inputs": kinds or inputs,
         "outputs": outputs,
         "fidelities": levels or None,
     }
