@@ -12,10 +12,20 @@ if TYPE_CHECKING:
 
 
 class Proposal(NamedTuple):
-    """The next run: `x`, (columns,), a row of the domain, and `level`, its fidelity's index."""
+    """The next run. What is given of the last two fields is stored for `Study.explain`.
+
+    Attributes:
+        x: (columns,): a row of the domain.
+        level: The index of its fidelity.
+        reason: Why it was chosen, in whole sentences for the user.
+        predicted: (outputs, 3): the median of each output of this run, and the ends of its 95%
+            interval, in the user's units. NaN where there is no prediction.
+    """
 
     x: np.ndarray
     level: int
+    reason: str = ""
+    predicted: np.ndarray | None = None
 
 
 class Stop(NamedTuple):

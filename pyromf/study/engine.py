@@ -16,10 +16,10 @@ from pyromf.core.space import Point
 from pyromf.search.goal import Goal
 from pyromf.search.history import History
 from pyromf.search.strategy import Reporter, Stop, Strategy
-from pyromf.study import costs, denoising, initial_design, results, transfer
+from pyromf.study import costs, denoising, explanation, initial_design, results, transfer
 from pyromf.study.problem import records, revision
 from pyromf.study.problem.problem import Problem
-from pyromf.study.proposing import OFFERED, Choice, Proposer
+from pyromf.study.proposing import OFFERED, Choice, Proposer, Run
 from pyromf.study.storage.transactions import Transactions, new_trial
 from pyromf.study.training import history_of, training_trials
 from pyromf.study.trial import Change, Trial, total
@@ -215,8 +215,9 @@ class Engine:
             choice = self._choose(trials, price, budget, {} if fixed is None else fixed, fidelity)
             if isinstance(choice, Stop):
                 return choice
-            x, level = choice
+            x, level, reason, predicted = choice
             trial = new_trial(problem, trials, x, list(problem.fidelities)[level], price[level])
+            trial = explanation.recorded(trial, problem, reason, predicted)
             # If another process was quicker, or has revised, choose again.
             with self.transactions.writing():
                 if self.problem is problem and self.storage.add(trial, owner):
@@ -238,7 +239,9 @@ class Engine:
         if choice and held.fixed:
             choice = initial_design.held_run(problem, held, choice, offered, trials)
         if choice and total([*spent, price[choice[1]]]) <= limit:
-            return choice
+            return Run(
+                *choice, "It is of the initial design, which fills the space before any fit."
+            )
         # A cheap run is worth making only if a target run can still follow it.
         if total([*spent, price[-1]]) > limit:
             return SPENT

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,20 @@ from pyromf.study.trial import Trial
 
 OFFERED = 64  # points to choose from, for a run that must be other than the one planned
 _DETOURS = 4  # points to ask a strategy for, while a cheap source has been run at each
+_UNRUN = "It was the next candidate that had not been run."
+_ASKED = "Its fidelity was asked for."
 
-Choice = tuple[Point, int] | Stop
-"""A point and the index of its fidelity, or why there is none."""
+
+class Run(NamedTuple):
+    """A point and the index of its fidelity, with the `reason` and `predicted` of a `Proposal`."""
+
+    x: Point
+    level: int
+    reason: str
+    predicted: np.ndarray | None = None
+
+
+Choice = Run | Stop
 
 
 @dataclass(frozen=True)
@@ -48,7 +59,7 @@ class Proposer:
             return found
         # A candidate may lie too near another for a strategy to tell them apart.
         unrun = filter(self.problem.domain.fixing(self.fixed).allows, pool.unrun(trials, target))
-        return next(((dict(x), levels[-1]) for x in unrun), found)
+        return next((Run(dict(x), levels[-1], _UNRUN) for x in unrun), found)
 
     def at_source(self, level: int, trials: Sequence[Trial]) -> Choice:
         """A run of a cheap source, where the strategy would run the target.
@@ -69,13 +80,14 @@ class Proposer:
             found = self._proposed([*trials, *stand_ins], [len(names) - 1], unrun)
             if isinstance(found, Stop):
                 break
-            if unrun or found[0] not in tried:
-                return found[0], level
-            taken.append(own[tried.index(found[0])])
+            if unrun or found.x not in tried:
+                return Run(found.x, level, f"{_ASKED} The search would have run the target there.")
+            taken.append(own[tried.index(found.x)])
         if unrun:
-            return dict(unrun[0]), level
+            return Run(dict(unrun[0]), level, f"{_ASKED} {_UNRUN}")
         offered = initial_design.admitted(domain, OFFERED, self.rng)
-        return initial_design.held_run(problem, domain, ({}, level), offered, trials) or exhausted
+        far = initial_design.held_run(problem, domain, ({}, level), offered, trials)
+        return Run(*far, f"{_ASKED} It is far from that source's runs.") if far else exhausted
 
     def _proposed(
         self, trials: Sequence[Trial], levels: Sequence[int], points: Sequence[Point] | None = None
@@ -95,4 +107,10 @@ class Proposer:
                 f"The strategy chose {x}, which breaks an input constraint. Choose a point that "
                 "the domain admits."
             )
-        return x, found.level
+        shape = len(history.outputs), 3
+        if found.predicted is not None and np.shape(found.predicted) != shape:
+            raise InputError(
+                f"The strategy's prediction has the shape {np.shape(found.predicted)}. Give a "
+                f"median and the ends of an interval for each output, {shape}, or None."
+            )
+        return Run(x, found.level, str(found.reason), found.predicted)

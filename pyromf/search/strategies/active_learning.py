@@ -21,6 +21,7 @@ from pyromf.search.acquisition.variance import removed, root_mean_variance
 from pyromf.search.domain.domain import Domain
 from pyromf.search.history import History
 from pyromf.search.settings import TUNING
+from pyromf.search.strategies.explaining import explained
 from pyromf.search.strategies.step import explore, search_from
 from pyromf.search.strategy import EXHAUSTED, Proposal, Stop
 from pyromf.search.surrogate import failures
@@ -158,4 +159,5 @@ def _best(search: Search, history: History, space: Tensor, careful: bool) -> Pro
     costs = torch.tensor([history.costs[level] for level in search.levels])[:, None]
     worth = gains.nan_to_num(0.0) / costs * chances[:, rows]
     index, row = divmod(int(worth.masked_fill(~masks[:, rows], -1).argmax()), len(rows))
-    return Proposal(x[rows[row]].numpy(), search.levels[index])
+    reason = "It would remove the most variance over the whole domain, for its cost."
+    return explained(search, history, x[rows[row]], search.levels[index], reason)

@@ -46,13 +46,14 @@ class LevelSet:
             part, usable = history.only(own), [k - own.start for k in levels if k in own]
             if part.unlearned:
                 first = explore(part, usable, rng, surrogate.model.capabilities.noisy_search)
-                return first if isinstance(first, Stop) else Proposal(first.x, own[first.level])
+                return first if isinstance(first, Stop) else first._replace(level=own[first.level])
             searches.append(search_from(surrogate, log_pof, part, usable, rng))
         with torch.enable_grad():
             if (found := expected_usefulness(searches, self._likely)) is None:
                 return EXHAUSTED
         simulator, x, level = found
-        return Proposal(x.numpy(), self._parts[simulator][0][level])
+        reason = "It would tell the most about the region's boundary, for its cost."
+        return Proposal(x.numpy(), self._parts[simulator][0][level], reason)
 
     def standing(self, history: History) -> str:
         return f"{np.isin(history.level, [own[-1] for own, _ in self._parts]).sum()} costly runs"

@@ -19,6 +19,7 @@ from pyromf.search.acquisition.predictive import Criterion
 from pyromf.search.history import History
 from pyromf.search.settings import TUNING
 from pyromf.search.strategies import restarts, stopping, trust_region
+from pyromf.search.strategies.explaining import explained
 from pyromf.search.strategies.step import explore, search_from
 from pyromf.search.strategy import EXHAUSTED, Proposal, Stop
 from pyromf.search.surrogate import noise
@@ -27,11 +28,13 @@ from pyromf.search.surrogate.surrogate import Surrogate
 
 
 class Step(Enum):
-    GLOBAL = auto()  # over the whole domain
-    SURVEY = auto()  # the same, away from the runs, on a fit that does not favour the best well
-    LOCAL = auto()  # in the trust region of the best run
-    RESTART = auto()  # in the most promising basin that has not converged
-    RETRY = auto()  # a point that has failed, perhaps by chance
+    """Each value is the reason that `Study.explain` gives for such a run."""
+
+    GLOBAL = "It was the most promising point in the whole domain."
+    SURVEY = "It was the most promising point away from the runs, where another basin may lie."
+    LOCAL = "It was the most promising point in the trust region of a best run."
+    RESTART = "It was the most promising point in another basin, which had not converged."
+    RETRY = "It had failed, perhaps by chance, and no new point was left."
 
 
 class Phase(Enum):
@@ -115,7 +118,7 @@ class Optimum:
             return stop
         smoothers = self.surrogate.denoised, self._smoother
         if not noisy and (again := noise.replicate(history, smoothers)) is not None:
-            return Proposal(again, history.target)
+            return Proposal(again, history.target, "It repeats the best run, to test for noise.")
         step: Step | None = _step_of(phase_of(history, noisy), history)
         criterion = _ei(history, noisy) if self.criterion is improvement.log_ei else self.criterion
         turn = _Turn(self, criterion, history, levels, rng)
@@ -159,9 +162,10 @@ class _Turn:
     def take(self, step: Step) -> Proposal | None:
         match step:
             case Step.GLOBAL:
-                return self._run(self._whole)
+                return self._run(self._whole, step)
             case Step.SURVEY:  # a cheap source can scout any basin
-                return (self._restart() if self.history.target else None) or self._run(self._survey)
+                scouted = self._restart() if self.history.target else None
+                return scouted or self._run(self._survey, step)
             case Step.LOCAL:
                 return self._local()
             case Step.RESTART:
@@ -186,14 +190,14 @@ class _Turn:
         apart = search.visited.apart(TUNING.cluster * history.x.shape[1] ** 0.5)
         return replace(search, visited=apart)
 
-    def _run(self, search: Search) -> Proposal | None:
+    def _run(self, search: Search, step: Step) -> Proposal | None:
         if self.strategy.criterion is not improvement.log_ei:
             search = replace(search, visited=search.visited.apart(TUNING.crowded))
         with torch.enable_grad():
             choice = self.strategy.rule(search)
         if choice is not None and choice[1] not in search.levels:
             raise InputError(f"The rule chose fidelity {choice[1]}. Choose among search.levels.")
-        return None if choice is None else Proposal(choice[0].numpy(), choice[1])
+        return None if choice is None else explained(search, self.history, *choice, step.value)
 
     def _local(self) -> Proposal | None:
         """About the best run; of a front, the one nearest to the most promising point."""
@@ -201,7 +205,9 @@ class _Turn:
         if others and len(points := self._whole.screened_points):
             peak = points[self._whole._screened_scores.nan_to_num(-torch.inf).argmax()].numpy()
             row = min([row, *others], key=lambda each: float(history.distance(each, peak)))
-        return self._run(self._search(trust_region.around(history, row), history.x[row]))
+        return self._run(
+            self._search(trust_region.around(history, row), history.x[row]), Step.LOCAL
+        )
 
     def _restart(self) -> Proposal | None:
         if (basin := self._next_basin) is None:
@@ -212,7 +218,7 @@ class _Turn:
             with torch.no_grad():
                 promised = search.predictive(torch.as_tensor(centre)[None]).objectives.mean
             search = replace(search, front=promised)
-        return self._run(search)
+        return self._run(search, Step.RESTART)
 
     @cached_property
     def _next_basin(self) -> tuple[int, History] | None:
@@ -236,7 +242,7 @@ class _Turn:
             return None
         search = self._search(history.select(history.state != "failed"))
         scores = search.score(torch.as_tensor(x)).nan_to_num(-torch.inf)
-        return Proposal(x[int(scores.argmax())], history.target)
+        return Proposal(x[int(scores.argmax())], history.target, Step.RETRY.value)
 
 
 def _ei(history: History, noisy: bool) -> Criterion:

@@ -61,7 +61,8 @@ def explore(
         x = domain.candidates(tried[:0], rng)
         if len(x := x[visited.new(x, level)]):
             gaps = domain.distances(x, tried if len(tried) else x[:1]).amin(1)
-            return Proposal(x[gaps.argmax()].numpy(), level)
+            reason = "There was nothing to fit yet, so it is as far as can be from the other runs."
+            return Proposal(x[gaps.argmax()].numpy(), level, reason)
     return EXHAUSTED
 
 
