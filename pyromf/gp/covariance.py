@@ -44,7 +44,7 @@ class Factor(NamedTuple):
         x = x if self.columns is None else x[..., self.columns]
 
         def one(theta: Values) -> Tensor:  # in blocks, so that the cost is linear in the points
-            blocks = [self.kernel(b, b, theta).diagonal(0, -2, -1) for b in x.split(32)]
+            blocks = [self.kernel(b, b, theta).diagonal(0, -2, -1) for b in x.split(32, -2)]
             return torch.cat(blocks, -1)
 
         return one(self.theta) if self.kernel.broadcasts else self._mapped(one)

@@ -5,7 +5,8 @@ programs. At a few dozen runs the cost is per call, so it is in NumPy, for one v
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
+from copy import copy
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -18,6 +19,7 @@ from pyromf.gp.correlations import profile
 from pyromf.gp.process import Rows
 
 Arrays = Mapping[str, np.ndarray]
+LINEAR = "rho", "shift"  # the parameters that may have either sign
 
 
 @lru_cache(maxsize=2)
@@ -56,6 +58,9 @@ class Marginal:
         known = data.noise.numpy()
         self.learned, self.known = np.isnan(known), np.nan_to_num(known) ** 2
         self.excess = 0.0 if rows.excess is None else (rows.excess.numpy() * self.learned) ** 2
+        self._measure()
+
+    def _measure(self) -> None:
         gaps, fixed = _geometry(self.u.tobytes(), len(self.span), self.parted)
         # A delta reaches only the runs of its own level and above.
         self.gaps, self.terms = (
@@ -65,7 +70,12 @@ class Marginal:
 
     def at(self, theta: Arrays) -> "Evaluation":
         """At one value of the model's parameters, by name."""
-        return Evaluation(self, theta)
+        if "shift" not in theta:
+            return Evaluation(self, theta)
+        moved, shifts = copy(self), np.vstack([theta["shift"], 0 * self.span])
+        moved.u = self.u - (2 * shifts / self.span)[self.level]
+        moved._measure()
+        return Evaluation(moved, theta)
 
 
 class Evaluation:
@@ -119,8 +129,8 @@ class Evaluation:
         precision, a = (self.whitener**2).sum(0), self.whitener.T @ self.white
         return (np.log(precision / (2 * math.pi)) - a * a / precision) / 2
 
-    def derivatives(self, names: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and the average information, by `rho` and the log of the other `names`.
+    def derivatives(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the average information, by `names`: the logs of all but `LINEAR`.
 
         With K the covariance, a = K^-1 y and K_j its derivative by entry j, they are
         (a' K_j a - trace(K^-1 K_j)) / 2 and (K_i a)' K^-1 (K_j a) / 2 (Gilmour, Thompson and
@@ -162,9 +172,29 @@ class Evaluation:
             "misfit": self._of_noise(self._noises[1], by_noise, a),
             "rho": links,
         }
+        if "shift" in names:
+            found["shift"] = self._of_shift(by_covariance, a)
         table = np.concatenate([found[name].reshape(-1, 1 + len(a)) for name in names])
         white = table[:, 1:] @ whitener.T
         return table[:, 0], white @ white.T / 2
+
+    def _of_shift(self, by_covariance: np.ndarray, a: np.ndarray) -> np.ndarray:
+        """(sources, inputs, 1 + runs): the gradient by each shift, then K_j a."""
+        runs, width = self.runs, len(self.runs.span)
+        moves = structured.steps(runs.u, runs.u)
+        by_first = np.zeros(moves.shape)  # the covariance's slope, by the first of its two points
+        for q, start in enumerate(runs.starts):
+            own, variances = moves[:, start:, start:], self.variances[q]
+            slope = -variances[0] * self.rates[q][:, None, None] * self._deltas[q][1] * own
+            if runs.parted:
+                slope += structured.slopes(runs.u[start:], own, variances[2:])
+            by_first[:, start:, start:] += self._weighted(slope, q)
+        found = np.zeros((len(runs.starts) - 1, width, 1 + len(a)))
+        for source, each in enumerate(found):
+            rows = runs.level == source
+            each[:, 0] = 2 * (by_first[:, rows] * by_covariance[rows]).sum((1, 2))
+            each[:, 1:] = rows * (by_first @ a) + a[rows] @ by_first[:, rows]
+        return found * (-2 / runs.span[:, None])
 
     def _of_noise(self, variance: Any, by_noise: np.ndarray, a: np.ndarray) -> np.ndarray:
         return 2 * np.concatenate([[(variance * by_noise).sum()], variance * a])

@@ -68,6 +68,7 @@ class Process:
             None stands for one channel that is its own latent.
         triangular: Whether latent q reaches only fidelities q and up, which saves work.
         misfit: (...): a run's noise has a further std of this times its `Rows.excess`.
+        shift: (..., channels, inputs): each channel at x reads the latents at x less this.
     """
 
     latents: Sequence[Latent]
@@ -76,6 +77,11 @@ class Process:
     mixing: Tensor | Callable[[Tensor], Tensor] | None = None
     triangular: bool = False
     misfit: Tensor | None = None
+    shift: Tensor | None = None
+
+    def place(self, x: Tensor, channel: Tensor) -> Tensor:
+        """(..., n, inputs): where the given channel of each point reads the latents."""
+        return x if self.shift is None else x - self.shift.index_select(-2, channel)
 
     def loadings(self, x: Tensor, channel: Tensor) -> Sequence[Tensor | None]:
         """For each latent, its (..., n) weight in the given channel of each point."""
@@ -100,10 +106,10 @@ class Process:
 
     def covariance(self, x: Tensor, channel: Tensor, starts: Sequence[int] = ()) -> Tensor:
         """(..., n, n). `starts` gives the first row of each fidelity, if they are in order."""
-        blocks, weights = [], self.loadings(x, channel)
+        blocks, weights, at = [], self.loadings(x, channel), self.place(x, channel)
         for q, (latent, weight) in enumerate(zip(self.latents, weights, strict=True)):
             start = starts[q] if self.triangular and starts else 0
-            block = latent.covariance(x[start:], x[start:])
+            block = latent.covariance(at[..., start:, :], at[..., start:, :])
             if weight is not None:
                 block = block * (weight[..., start:, None] * weight[..., None, start:])
             blocks.append(torch.nn.functional.pad(block, (start, 0, start, 0)) if start else block)

@@ -110,6 +110,21 @@ def variances(a: np.ndarray) -> np.ndarray:
     return np.array(_quadratic(squares.sum(1), (squares * squares).sum(1), a.shape[1]) + ones)
 
 
+def slopes(a: np.ndarray, moves: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(inputs, n, n): of a weighted sum of `parts(a, a)`, by its first point.
+
+    `moves` is `steps(a, a)`.
+    """
+    width, own, other = a.shape[1], a.T[:, :, None], a.T[:, None, :]
+    first, second, crossed = weights[:3] * _factors(width)
+    quadratic = other * (first + 2 * crossed * (a @ a.T) + 2 * (second - crossed) * own * other)
+    additive = sum(
+        weight * each**2 / width / np.square(each**2 + moves * moves)
+        for weight, each in zip(weights[3:], _ADDITIVE, strict=True)
+    )
+    return quadratic - 2 * additive * moves
+
+
 def gradient(
     a: np.ndarray, b: np.ndarray, moves: np.ndarray, by_parts: np.ndarray, by_variances: np.ndarray
 ) -> np.ndarray:

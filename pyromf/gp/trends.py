@@ -62,6 +62,11 @@ class Latent:
         weight = self.weight[..., None, None]
         return covariance + (weight * (self.basis(a) @ self.basis(b).mT) if self.basis else weight)
 
+    def paired(self, a: Tensor, b: Any) -> Tensor:
+        """(..., n): the covariance of each point of a with its own of b, in linear time."""
+        blocks = zip(a.split(32, -2), b.split(32, -2), strict=True)
+        return torch.cat([self.covariance(*each).diagonal(0, -2, -1) for each in blocks], -1)
+
     def variance(self, x: Tensor) -> Tensor:
         variance = self.kernel.diagonal(x)
         if self.weight is None:

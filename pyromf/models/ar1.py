@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ _NIL = 1e-9  # of the outputs' spread
 # Rho's mean and std, and the log of a discrepancy's median std, each in the fidelities' own scales.
 # The second is for sources that a search has brought to the target's units.
 _LINK, _ALIGNED_LINK = (0.5, 1.0, -1.0), (0.8, 0.7, -1.6)
+_SHIFT = 0.06  # its prior std, over an input's range: a source that is far out is another function
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -34,11 +36,15 @@ class AR1(Shallow):
         trend: As for `GP`, or a list with one for each delta. A function alone is the trend of
             the cheapest fidelity, and reaches the others through rho.
         rho: "constant", or "linear" in x (Korondi and others, 2020).
-        priors: On `rho`, `rho_slope`, `lengthscale`, `amplitude`, `noise` and `trend_scale`.
+        shift: Whether each source may be displaced: the target at x follows it at x + `shift`
+            (space mapping: Bandler and others, 2004). It needs a constant trend and rho.
+        priors: On `rho`, `rho_slope`, `shift`, `lengthscale`, `amplitude`, `noise` and
+            `trend_scale`.
     """
 
     trend: Trend | Sequence[Trend] = "constant"
     rho: str = "constant"
+    shift: bool = False
 
     capabilities = replace(Shallow.capabilities, empty_sources=True)
 
@@ -48,6 +54,14 @@ class AR1(Shallow):
             check_trend(trend)
         if self.rho not in ("constant", "linear"):
             raise unknown("form of rho", self.rho, ["constant", "linear"])
+        if not isinstance(self.shift, bool):
+            raise InputError(f"shift is {self.shift!r}. Pass True, and a known one in priors=.")
+        movable = all(each.broadcasts for each in self._kernel.factors)
+        if self.shift and not (movable and self.trend == self.rho == "constant"):
+            raise InputError(
+                "shift=True needs a constant trend and rho, and a kernel that broadcasts, as the "
+                "built-in ones do. Use those, or drop the shift."
+            )
 
     @property
     def _is_chain(self) -> bool:
@@ -79,6 +93,10 @@ class AR1(Shallow):
             prior = dist.Normal(0.0, ratio[:, None] / (data.span * len(data.inputs) ** 0.5))
             dims = {**links, "input": data.inputs}
             rho.append(Parameter("rho_slope", prior, "change of rho with x", "rho / x", dims))
+        if self.shift:
+            dims = {"source": data.fidelities[:-1], "input": data.inputs}
+            prior = dist.Normal(0.0, _SHIFT * data.span * _movable(data))
+            rho.append(Parameter("shift", prior, "step from x to a source's like point", "x", dims))
         return [*rho, *parameters]
 
     def _process(self, data: Data, theta: Values) -> Process:
@@ -94,8 +112,9 @@ class AR1(Shallow):
 
         rho = theta.get("rho")
         mixing = None if rho is None else varying if self.rho == "linear" else _products(rho)
-        offsets = _offsets(deltas, rho, data)
-        return Process(deltas, offsets, theta["noise"], mixing, True, theta.get("misfit"))
+        offsets, shift = _offsets(deltas, rho, data), theta.get("shift")
+        shift = None if shift is None else torch.nn.functional.pad(shift, (0, 0, 0, 1))
+        return Process(deltas, offsets, theta["noise"], mixing, True, theta.get("misfit"), shift)
 
     def _trends(self, data: Data) -> list[tuple[str, Trend]]:
         """Each delta's trend, after the prefix for any sites that it samples."""
@@ -109,6 +128,12 @@ class AR1(Shallow):
         return [
             (f"{name}.", trend) for name, trend in zip(data.fidelities, self.trend, strict=True)
         ]
+
+
+def _movable(data: Data) -> Tensor:
+    """(inputs,): 1, or next to 0 for the columns of a choice, which has no place to move to."""
+    ordered = np.ones(len(data.inputs)) if data.space is None else data.space.ordered
+    return torch.as_tensor(np.maximum(ordered, _NIL))
 
 
 def _offsets(deltas: Sequence[Latent], rho: Tensor | None, data: Data) -> Tensor:

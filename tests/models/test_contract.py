@@ -18,7 +18,7 @@ import pyromf as mf
 from pyromf.core.handlers import isolated
 from pyromf.models import BUILT_IN
 
-NAMES = [*BUILT_IN, "Waves", "search"]
+NAMES = [*BUILT_IN, "Waves", "search", "shift"]
 
 
 def costly(x):
@@ -34,6 +34,8 @@ def build(name):
         return Waves()
     if name == "Richardson":
         return mf.Richardson(size=0)
+    if name == "shift":
+        return mf.AR1(shift=True)
     if name == "search":
         return mf.AR1(kernel=mf.kernels.Structured())
     return mf.MFDGPEM(mappings=[lambda x: x]) if name == "MFDGPEM" else getattr(mf, name)()

@@ -53,21 +53,27 @@ class Exact(Factorised):
         self, x: Tensor, levels: Sequence[int]
     ) -> Iterator[tuple[Tensor, Weights, Tensor]]:
         """For each channel: its index at each point, loadings, and whitened cross-covariance."""
-        process, rows = self.process, self.rows
-        reach = max(levels) + 1 if process.triangular else len(process.latents)
-        blocks = []
-        for q, latent in enumerate(process.latents[:reach]):
-            start, weight = rows.starts[q] if process.triangular else 0, self.loadings[q]
-            # Points by runs, transposed, is the memory order that the triangular solve wants.
-            block = latent.covariance(x, rows.x[start:])
-            block = block if weight is None else block * weight[..., None, start:]
-            blocks.append(torch.nn.functional.pad(block, (start, 0)) if start else block)
+        process, blocks = self.process, None
         for index in (level * self.outputs + k for level in levels for k in range(self.outputs)):
             channel = torch.full((len(x),), index)
+            if blocks is None or process.shift is not None:  # else all channels share them
+                blocks = self._with_runs(process.place(x, channel), max(levels))
             weights = process.loadings(x, channel)
             terms = zip(blocks, weights, strict=False)
             cross = reduce(add, (b if w is None else b * w[..., None] for b, w in terms))
             yield channel, weights, gaussian.whiten(self.factor, cross.mT).mT
+
+    def _with_runs(self, at: Tensor, level: int) -> list[Tensor]:
+        """The covariance (draws, n, runs) of each latent that reaches up to this level."""
+        process, rows, blocks = self.process, self.rows, []
+        runs = process.place(rows.x, rows.channel)
+        for q, latent in enumerate(process.latents[: level + 1 if process.triangular else None]):
+            start, weight = rows.starts[q] if process.triangular else 0, self.loadings[q]
+            # Points by runs, transposed, is the memory order that the triangular solve wants.
+            block = latent.covariance(at, runs[..., start:, :])
+            block = block if weight is None else block * weight[..., None, start:]
+            blocks.append(torch.nn.functional.pad(block, (start, 0)) if start else block)
+        return blocks
 
     def _explained(self, white: Tensor) -> Tensor:
         """A root of the covariance that the runs remove."""
@@ -81,19 +87,26 @@ class Exact(Factorised):
             mean = self.process.mean(x, channel) + (white @ self.white)[..., 0]
             yield channel, weights, mean, self._explained(white)
 
-    def _prior(self, x: Tensor, first: Weights, second: Weights) -> Tensor:
-        """The prior covariance, at each point, of two channels with these loadings."""
-        terms = zip((each.variance(x) for each in self.process.latents), first, second, strict=True)
+    def _prior(
+        self, at: Tensor, first: Weights, second: Weights, to: Tensor | None = None
+    ) -> Tensor:
+        """The prior covariance, at each point, of two channels with these loadings.
+
+        Both read the latents at `at`, unless the second has places of its own.
+        """
+        same, latents = to is None or to is at, self.process.latents
+        own = (each.variance(at) if same else each.paired(at, to) for each in latents)
+        terms = zip(own, first, second, strict=True)
         return reduce(add, (v if a is None or b is None else v * a * b for v, a, b in terms))
 
     def mixture(self, x: Tensor, levels: Sequence[int]) -> Mixture:
         with self._replay():
             channels, weights, means, whites = zip(*self._moments(x, levels), strict=True)
             noises = [self.process.noise_variance(x, channel) for channel in channels]
-        entries = {}
+        entries, places = {}, [self.process.place(x, channel) for channel in channels]
         for i in range(len(channels)):
             for j in range(i + 1):
-                prior = self._prior(x, weights[i], weights[j])
+                prior = self._prior(places[i], weights[i], weights[j], places[j])
                 entry = prior - (whites[i] * whites[j]).sum(-1)
                 entries[i, j] = entries[j, i] = entry.maximum(1e-14 * prior) if i == j else entry
         covariances = torch.stack([entries[key] for key in sorted(entries)], -1)
@@ -147,11 +160,11 @@ class Sparse(Exact):
                 x = data.x[rows]
                 with self._replay():
                     parts = [
-                        (white, process.mean(x, c), process.noise_variance(x, c), w)
+                        (white, process.mean(x, c), process.noise_variance(x, c), w, c)
                         for c, w, white in self._whitened(x, [level])
                     ]
-                for k, (white, mean, noise, loadings) in enumerate(parts):
-                    prior = self._prior(x, loadings, loadings)
+                for k, (white, mean, noise, loadings, channel) in enumerate(parts):
+                    prior = self._prior(process.place(x, channel), loadings, loadings)
                     noise = torch.where(known[rows, k].isnan(), noise, known[rows, k].square())
                     variance = (prior - white.square().sum(-1) + noise).maximum(_FLOOR * prior)
                     seen = ~y[rows, k].isnan()

@@ -14,7 +14,7 @@ import pyro.distributions as dist
 import torch
 from scipy.linalg import lapack
 
-from pyromf.gp.marginal import Evaluation, Marginal
+from pyromf.gp.marginal import LINEAR, Evaluation, Marginal
 from pyromf.gp.priors import Parameter, SharedLogNormal
 from pyromf.inference.density import Density
 from pyromf.inference.result import Inference
@@ -35,7 +35,7 @@ class PriorAt(NamedTuple):
     Attributes:
         sites: The value of each site, the parameters among them.
         value, gradient, precision: Of the log density.
-        jacobian: (entries, size): of `rho` and the log of each other parameter that moves, by z.
+        jacobian: (entries, size): of each parameter that moves, by z; its log, unless `LINEAR`.
     """
 
     sites: dict[str, np.ndarray]
@@ -80,7 +80,7 @@ class ClosedPrior:
     def at(self, z: np.ndarray) -> PriorAt:
         free, gradient, sites = self._loc + self._scale * z, -self._precision @ z, dict(self._fixed)
         for name, place in self._places.items():
-            value = free[place] if name == "rho" else np.exp(free[place])
+            value = free[place] if name in LINEAR else np.exp(free[place])
             sites[name] = value.reshape(self.shapes[name])
         value = self._constant + gradient @ z / 2
         return PriorAt(sites, value, gradient, self._precision, self._jacobian)
@@ -103,7 +103,7 @@ class TracedPrior:
             name: np.broadcast_to(each.numpy(), (len(stencil), *nodes[name]["value"].shape))
             for name, each in recorded.items()
         }
-        moving = [sites[name] if name == "rho" else np.log(sites[name]) for name in self.moving]
+        moving = [sites[name] if name in LINEAR else np.log(sites[name]) for name in self.moving]
         table = np.column_stack([values, *(each.reshape(len(stencil), -1) for each in moving)])
         ahead, behind = np.split(table[:-1], 2)
         slopes = np.nan_to_num((ahead - behind).T / (2 * _GAP))  # a size that is fixed at 0

@@ -12,9 +12,10 @@ from pyromf.posterior.fitted import Fitted
 
 
 class Points(NamedTuple):
-    """One output of one fidelity at x (n, inputs), for each draw.
+    """One output of one fidelity at n points, for each draw.
 
     Attributes:
+        x: Where it reads the latents: the points, moved for each draw if the model has a shift.
         loadings: The weight of each latent process.
         mean, prior_variance: (draws, n).
         explained: (draws, n, runs): a root of the covariance that the runs remove.
@@ -36,10 +37,11 @@ class Points(NamedTuple):
 def points(conditional: Exact, x: Tensor, level: int) -> list[Points]:
     """For each output of `conditional`. They are differentiable in x."""
     with conditional._replay():
-        return [
-            Points(x, w, mean, conditional._prior(x, w, w).expand_as(mean), root)
-            for _, w, mean, root in conditional._moments(x, [level])
-        ]
+        found = []
+        for channel, w, mean, root in conditional._moments(x, [level]):
+            at = conditional.process.place(x, channel)
+            found.append(Points(at, w, mean, conditional._prior(at, w, w).expand_as(mean), root))
+        return found
 
 
 def noise(conditional: Exact, x: Tensor, level: int) -> Tensor:
@@ -68,7 +70,7 @@ def prior_covariance(
     blocks = []
     with conditional._replay():
         for latent, u, v in zip(conditional.process.latents, a.loadings, b.loadings, strict=True):
-            block = latent.covariance(a.x[rows], b.x[columns])
+            block = latent.covariance(a.x[..., rows, :], b.x[..., columns, :])
             if u is not None and v is not None:
                 block = block * (u[..., rows, None] * v[..., None, columns])
             blocks.append(block)
@@ -76,5 +78,5 @@ def prior_covariance(
 
 
 def covariance(conditional: Exact, a: Points, b: Points) -> Tensor:
-    """(draws, len(a.x), len(b.x)), given the runs."""
+    """(draws, points of a, points of b), given the runs."""
     return prior_covariance(conditional, a, b) - a.explained @ b.explained.mT

@@ -53,7 +53,7 @@ class Stacked:
         """From each output's runs and draws; None if one has no fast path, or cannot factorise."""
         fits = []
         for marginal, theta in zip(marginals, draws, strict=True):
-            if marginal is None:
+            if marginal is None or "shift" in theta:
                 return None
             rows = zip(*(each.numpy() for each in theta.values()), strict=True)
             fits.append([marginal.at(dict(zip(theta, row, strict=True))) for row in rows])
