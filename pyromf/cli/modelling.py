@@ -23,12 +23,19 @@ def model(base: "str | Model", settings: Mapping[str, Any], priors: Mapping[str,
         if key not in keys:
             raise InputError(f"model: {unknown('key', key, ['name', *keys])}")
     given = {**settings, "priors": {k: distributions.prior(k, v) for k, v in priors.items()}}
-    if given.get("transform") == "none":  # TOML and flags have no None
-        given["transform"] = None
+    if "transform" in given:
+        given["transform"] = _with_none(given["transform"])
     try:
         return dataclasses.replace(base, **given) if isinstance(base, Model) else kind(**given)
     except (TypeError, AttributeError) as error:
         raise InputError(f"model: A setting has the wrong type, or is missing ({error}).") from None
+
+
+def _with_none(given: Any) -> Any:
+    """TOML and flags have no None, so they spell it "none"."""
+    if isinstance(given, dict):
+        return {key: _with_none(value) for key, value in given.items()}
+    return None if given == "none" else given
 
 
 def method(given: Mapping[str, Any]) -> Settings:

@@ -13,6 +13,7 @@ from pyromf.core.tables.pools import read_candidates, read_ranges
 from pyromf.runners.command import Command
 from pyromf.runners.queue import Queue
 from pyromf.study import transfer
+from pyromf.study.problem import knowledge
 from pyromf.study.problem.constraints import Fidelity
 from pyromf.study.problem.pool import COLUMN
 from pyromf.study.problem.problem import Problem
@@ -203,6 +204,7 @@ class Project:
                 uncertain=uncertain or None,
                 risk=spec.risk or None,
                 samples=spec.search.samples,
+                **spec.model_dump(include=set(knowledge.SETTINGS)),
             )
 
     @cached_property

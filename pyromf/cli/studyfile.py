@@ -168,6 +168,8 @@ class StudyFile(_Section):
     constraints: dict[str, Any] = {}
     derived: dict[str, Formula] = {}
     units: dict[str, str] = {}
+    output_bounds: dict[str, Any] = {}
+    transform: dict[str, str] = {}
     uncertain: dict[str, str] = {}
     risk: dict[str, str | list[Any]] = {}
     fidelities: dict[str, FidelitySection] = {}

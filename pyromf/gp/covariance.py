@@ -240,15 +240,24 @@ class Formula(Composite):
         return [Factor(f, {"lengthscale": length} | power) for f, length, power in parts]
 
 
+_STRUCTURED = "structured"  # it has parameters of its own, so it is no part of a `Formula`
+
+
 def composite(kernel: Any) -> Composite:
     """From what a user passes as `kernel=`."""
-    return Formula(kernel) if isinstance(kernel, str) else Composite(kernel)
+    if not isinstance(kernel, str):
+        return Composite(kernel)
+    return Composite(Structured()) if kernel.strip() == _STRUCTURED else Formula(kernel)
 
 
 def named(name: str) -> Kernel:
     """The kernel with this name, on all inputs."""
     if _SHORT.get(name, name) not in kernels.NAMED:
-        raise unknown("kernel", name, kernels.NAMED)
+        if name == _STRUCTURED:
+            raise InputError(
+                f"As text, {name!r} stands alone. Combine kernels.Structured()."
+            )
+        raise unknown("kernel", name, [*kernels.NAMED, _STRUCTURED])
     return kernels.NAMED[_SHORT.get(name, name)]()
 
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
 
+from pyromf.core.bounds import Bounds
 from pyromf.core.data import Data
 from pyromf.core.errors import InputError, MissingCode, unknown
-from pyromf.gp.bounds import Bounds
 
 Transforms = Sequence[Transform | None]
 """One for each output. None leaves it as it is."""

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform
 
-from pyromf.core import limits
+from pyromf.core import bounds, limits
 from pyromf.core.data import Data
 from pyromf.core.errors import FitError, MissingCode, pick, unknown, whole
 from pyromf.core.handlers import isolated
 from pyromf.core.memo import memoised
-from pyromf.gp import bounds, subsets, transforms
+from pyromf.gp import subsets, transforms
 from pyromf.gp.covariance import Composite, composite
 from pyromf.gp.kernels import Kernel
 from pyromf.gp.priors import split_key
@@ -72,8 +72,8 @@ class TransformedModel(Model):
 
     def _check(self, data: Data) -> None:
         super()._check(data)
-        for k, ends in enumerate(() if data.latent else self._by_output("output_bounds", data)):
-            if ends:
+        for k, ends in enumerate(self._by_output("output_bounds", data)):
+            if ends and not data.latent:
                 bounds.check_runs(data, k, ends)
         if self.likelihood == "student":
             what = f'likelihood="student" got {data.y.numel():,} values'

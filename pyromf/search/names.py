@@ -1,6 +1,6 @@
 """Criteria and fidelity rules by name, and the check that they suit a problem."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, TypeVar
 
@@ -74,15 +74,18 @@ def strategy_for(
     acquisition: str | Criterion | None,
     rule: str | Rule | None,
     method: Any = None,
-    named: bool = True,
+    inform: Callable[[Model], Model] | None = None,
 ) -> Strategy:
-    """The strategy of a study that was given none. `named` says whether the user gave the model."""
+    """The strategy of a study that was given none.
+
+    If the user named no model, `inform` tells any that the strategy picks what the problem knows.
+    """
     if goal.learns:
         from pyromf.search.strategies.active_learning import ActiveLearning  # it brings in `Auto`
 
         if acquisition or rule:
             raise InputError("A study that learns has no acquisition or fidelity_rule. Drop it.")
-        return ActiveLearning(model if named else None, method)
+        return ActiveLearning(None, method, inform) if inform else ActiveLearning(model, method)
     criterion = criterion_for(acquisition, goal, model)
     # A user's own criterion may hold numbers in their units.
     inner = criterion.func if isinstance(criterion, partial) else criterion

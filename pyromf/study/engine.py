@@ -17,7 +17,7 @@ from pyromf.search.goal import Goal
 from pyromf.search.history import History
 from pyromf.search.strategy import Reporter, Stop, Strategy
 from pyromf.study import costs, denoising, explanation, initial_design, results, transfer
-from pyromf.study.problem import records, revision
+from pyromf.study.problem import knowledge, records, revision
 from pyromf.study.problem.problem import Problem
 from pyromf.study.proposing import OFFERED, Choice, Proposer, Run
 from pyromf.study.storage.transactions import Transactions, new_trial
@@ -74,8 +74,14 @@ class Plan:
         if self._choices.priors is not None and isinstance(model, Model):
             added = replace(model, priors=self._choices.priors).priors  # checked to be a dict
             model = replace(model, priors={**model.priors, **added})
+        model = self._informed(model) if isinstance(model, Model) else model
         check_model(model, history_of(self.problem, self.goal, []))
         return model
+
+    def _informed(self, model: "Model") -> "Model":
+        from pyromf.models.knowledge import informed
+
+        return informed(model, self.problem.knowledge, self.problem.outputs)
 
     @cached_property
     def strategy(self) -> Strategy:
@@ -86,7 +92,7 @@ class Plan:
 
             options = given.acquisition, given.fidelity_rule, given.method
             named = given.model is not None or bool(given.priors)
-            return strategy_for(self.goal, self.model, *options, named)
+            return strategy_for(self.goal, self.model, *options, None if named else self._informed)
         if not isinstance(given.strategy, Strategy) or given.acquisition or given.fidelity_rule:
             raise InputError(
                 "A strategy has a method propose(history, levels, rng), and takes the place of "
@@ -249,6 +255,8 @@ class Engine:
         names, left = list(problem.fidelities), limit - total(spent)
         cheap = [level for level in cheap if names[level] in problem.runnable]
 
+        self._check_runs(trials)
+
         def history(runs: Sequence[Trial]) -> History:
             return replace(self.history(runs), tolerance=self.tolerance, remaining=left)
 
@@ -257,6 +265,10 @@ class Engine:
             return proposer.among([*(() if fidelity else cheap), len(price) - 1], trials)
         level = names.index(fidelity)
         return proposer.at_source(level, trials) if level in cheap else SPENT
+
+    def _check_runs(self, trials: Sequence[Trial]) -> None:
+        if known := self.problem.knowledge:
+            knowledge.check_trials(known, training_trials(self.problem, trials)[1])
 
     def sizes(self, budget: float | None) -> list[int]:
         """The initial design's runs at each fidelity. They are settled by the first trial."""
@@ -323,6 +335,7 @@ class Engine:
         from pyromf.search.surrogate.training import training_data
 
         options.setdefault("seed", self.seed)
+        self._check_runs(self.trials())
         history = self.history()
         if isinstance(strategy := self.strategy, Reporter):
             return strategy.fit(history, **options)

@@ -23,9 +23,9 @@ class Forecast(NamedTuple):
 def recorded(trial: Trial, problem: Problem, reason: str, predicted: np.ndarray | None) -> Trial:
     """A new trial, with what its `Proposal` said of it."""
     rows = [] if predicted is None else np.asarray(predicted, float).tolist()
-    given = problem.gives(trial.fidelity)
+    given, bounds = problem.gives(trial.fidelity), problem.knowledge.get("output_bounds", {})
     figures = {
-        name: row
+        name: np.clip(row, *bounds[name]).tolist() if bounds.get(name) else row
         for name, row in zip(problem.outputs, rows, strict=False)
         if name in given and all(map(math.isfinite, row))
     }

@@ -1,6 +1,6 @@
 """The strategy that learns a function everywhere: each run removes most variance for its cost."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,15 +37,21 @@ class ActiveLearning:
         model: Chooses the runs, and is fitted at the end. By default, `AR1` chooses them, and
             `Auto` is fitted.
         method: The inference that chooses the runs. By default, a quick SVI.
+        inform: Tells those default models what the problem knows of its outputs.
     """
 
-    def __init__(self, model: Model | None = None, method: Any = None) -> None:
+    def __init__(
+        self,
+        model: Model | None = None,
+        method: Any = None,
+        inform: Callable[[Model], Model] = lambda model: model,
+    ) -> None:
         if not (model is None or isinstance(model, Model)):
             raise InputError(f"model is {model!r}. Pass a model such as pyromf.AR1().")
-        self.model = Auto(verbose=False) if model is None else model
+        self.model = inform(Auto(verbose=False)) if model is None else model
         schedule = Schedule(TUNING.cold_growth, TUNING.slow_growth)
         method = method or SVI(draws=TUNING.learning_draws)
-        self._surrogate = Surrogate(model or AR1(), method, schedule=schedule)
+        self._surrogate = Surrogate(model or inform(AR1()), method, schedule=schedule)
         self._refused = 0, 0.0  # the target runs and tolerance at which `model` last refused a stop
         self._fit: tuple[Any, Posterior] | None = None
         self._error: np.ndarray | None = None

@@ -96,7 +96,8 @@ def check_model(model: Any, history: History) -> None:
     low, high = history.domain.space.bounds.T
     x, count = np.stack([low, (low + high) / 2, high]), len(history.fidelities)
     y = np.tile(np.arange(3.0)[:, None], len(history.outputs))
-    model.prepare_for(_named(history, model, [x] * count, [y] * count))
+    # These values are made up, so no bound on the outputs applies to them.
+    model.prepare_for(_named(history, model, [x] * count, [y] * count).replace(latent=True))
 
 
 def as_run(model: Model | None, x: Tensor, level: int) -> Tensor:

@@ -15,7 +15,7 @@ from pyromf.core.formula import Condition
 from pyromf.core.space import Point, Space, is_number
 from pyromf.search.domain.domain import Domain
 from pyromf.search.goal import Goal
-from pyromf.study.problem import pool
+from pyromf.study.problem import knowledge, pool
 from pyromf.study.problem.constraints import (
     Fidelity,
     by_name,
@@ -63,6 +63,9 @@ class Problem:
         samples: The calls in each trial. The default is 4 for each uncertain parameter, plus 2,
             and at least 8.
         units: Of any inputs and outputs, as text for reports. Nothing is converted.
+        output_bounds: The (low, high) that an output never passes, with None for an open end. It
+            is a dict by output, or one pair for them all. The study's model takes it.
+        transform: In the same way, "log", "auto" or None: the units in which it is modelled.
 
     Raises:
         InputError: If a range, direction, limit, cost or candidate is not valid, or a name is
@@ -95,6 +98,8 @@ class Problem:
         risk: Any = None,
         samples: int | None = None,
         units: Mapping[str, str] | None = None,
+        output_bounds: Any = None,
+        transform: Any = None,
     ) -> None:
         offered = None
         if candidates is not None:
@@ -119,6 +124,9 @@ class Problem:
                     f"and from {', '.join(RESERVED)}. Choose another."
                 )
         self.units = by_name("units", units, '{"sweep": "deg"}') if units else {}
+        self.knowledge = knowledge.by_output(
+            self.outputs, output_bounds=output_bounds, transform=transform
+        )
         self.limits = [each for pair in self.constraints.items() for each in limits_of(*pair)]
         self.goal = self._goal()
         self.sampling = self._sampling(uncertain, risk, samples)
@@ -295,6 +303,7 @@ class Problem:
         if not any(shown["fidelities"].values()):
             shown["fidelities"] = list(self.sources)
         shown |= {k: getattr(self, k) for k in ("active", "input_constraints") if getattr(self, k)}
+        shown |= self.knowledge
         if self.sampling:
             shown |= {"uncertain": self.sampling.variables.names, "risk": self.sampling.risk}
         return f"Problem({', '.join(f'{name}={part}' for name, part in shown.items())})"

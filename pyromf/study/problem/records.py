@@ -51,6 +51,7 @@ def describe(problem: Problem) -> Record:
         "unrunnable": [name for name, each in sources if not each.runnable],
         "learned": problem.learned,
         "units": {name: str(unit) for name, unit in problem.units.items()},
+        "knowledge": problem.knowledge,
         **(problem.sampling.describe() if problem.sampling else {}),
     }
 
@@ -104,6 +105,7 @@ def restore(
         candidates=record.get("candidates"),
         candidate_names=pool.get("names"),
         units=record.get("units"),
+        **record.get("knowledge", {}),
         **sampling,
     )
     problem.learned = list(record.get("learned", ()))
@@ -203,6 +205,8 @@ def _entries(record: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     yield "the target", record["fidelities"][-1][0]
     for each in record["input_constraints"]:
         yield f"input constraint {each if isinstance(each, str) else each['code']}", ""
+    for setting, each in record["knowledge"].items():
+        yield from ((f"{setting} of {name}", str(value)) for name, value in each.items())
     if record["candidates"]:
         yield "candidates", f"{len(record['candidates'])} points"
     for name, quantiles in record.get("uncertain", ()):

@@ -1,13 +1,16 @@
 """What an output is known never to pass. The model is then y = clip(f + noise, low, high)."""
 
 import math
+from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyromf.core.data import Data
 from pyromf.core.errors import InputError
+
+if TYPE_CHECKING:
+    from pyromf.core.data import Data
 
 Bounds = tuple[float | None, float | None]
 _NAMED = 5  # runs, in an error
@@ -30,14 +33,23 @@ def checked_bounds(given: Any) -> Bounds | None:
     )
 
 
-def check_runs(data: Data, output: int, bounds: Bounds) -> None:
-    """Name the runs that lie beyond an output's bounds. On one, they may."""
-    y, (low, high) = data.y.reshape(len(data.y), -1)[:, output].detach(), bounds
-    beyond = (y < (-math.inf if low is None else low)) | (y > (math.inf if high is None else high))
-    if rows := beyond.nonzero()[:, 0].tolist():
-        named = [f"{y[row]:.12g} in {data.describe_run(row)}" for row in rows[:_NAMED]]
-        more = f", and {len(rows) - _NAMED} more" * (len(rows) > _NAMED)
+def beyond(bounds: Sequence[float | None], y: Any) -> Any:
+    """Whether a number, or each of an array, lies beyond the bounds. On one, it does not."""
+    low, high = bounds
+    return (y < (-math.inf if low is None else low)) | (y > (math.inf if high is None else high))
+
+
+def listed(runs: Sequence[str]) -> str:
+    """The first few runs, for an error."""
+    return "; ".join(runs[:_NAMED]) + f", and {len(runs) - _NAMED} more" * (len(runs) > _NAMED)
+
+
+def check_runs(data: "Data", output: int, bounds: Bounds) -> None:
+    """Name the runs that lie beyond an output's bounds."""
+    y = data.y.reshape(len(data.y), -1)[:, output].detach()
+    if rows := beyond(bounds, y).nonzero()[:, 0].tolist():
+        runs = listed([f"{y[row]:.12g} in {data.describe_run(row)}" for row in rows])
         raise InputError(
-            f"{data.outputs[output]} lies outside its output_bounds {bounds}: it is "
-            f"{'; '.join(named)}{more}. Correct or clip those runs, or widen the bounds."
+            f"{data.outputs[output]} lies outside its output_bounds {bounds}: it is {runs}. "
+            "Correct or clip those runs, or widen the bounds."
         )
