@@ -1,11 +1,13 @@
 """pyromf and its peers on a `Task`, each with its defaults.
 
-Of the peers, only smt-optim gets the cheap sources.
+Of the peers, only smt-optim, BoTorch-MF and the two-stage baseline get the cheap sources.
 """
 
 import contextlib
 import logging
+from collections.abc import Callable
 from functools import partial
+from itertools import count
 
 import numpy as np
 from scipy import optimize
@@ -19,9 +21,15 @@ def pyromf(task: Task, seed: int, **settings: object) -> None:
     import pyromf as mf
 
     functions = [partial(task.run, level=level) for level in range(len(task.simulators))]
-    if task.batch > 1:
-        inputs = {f"x{i}": (0.0, 1.0) for i in range(task.width)}
-        study = mf.Study(mf.Problem(inputs, {"f": "min"}), seed=seed, **settings)
+    if task.batch > 1 or task.earlier:
+        problem = mf.Problem({f"x{i}": (0.0, 1.0) for i in range(task.width)}, {"f": "min"})
+        study = mf.Study(problem, seed=seed, **settings)
+        if task.earlier:
+            old = Task([task.earlier], task.bounds, 0.0, 60)
+            earlier = mf.Study(problem, seed=seed + 1)
+            earlier.run(_by_name(old), budget=old.budget, progress=False)
+            study.learn_from(earlier)
+            study.run(_by_name(task), budget=task.budget, progress=False)
         while task.cost < task.budget:
             for trial in study.ask(task.batch):
                 study.tell(trial, float(task.run(np.array([*trial.x.values()]))[0]))
@@ -31,6 +39,33 @@ def pyromf(task: Task, seed: int, **settings: object) -> None:
         given["reference_point"] = task.reference
     bounds = [(0, 1)] * task.width
     task.answer(mf.minimize(functions, bounds, seed=seed, progress=False, **given, **settings).x)
+
+
+def _by_name(task: Task) -> Callable:
+    return lambda x: float(task.run(np.array([*x.values()]))[0])
+
+
+def alone(task: Task, seed: int, budget: int | None = None) -> None:
+    """pyromf with no source."""
+    task.simulators, task.earlier, task.budget = task.simulators[-1:], None, budget or task.budget
+    pyromf(task, seed)
+
+
+def two_stage(task: Task, seed: int) -> None:
+    """COBYQA on the source with a quarter of the budget, and then on the target from its best."""
+    rng, cube, seen = np.random.default_rng(seed), [(0, 1)] * task.width, {}
+
+    def cheap(x: np.ndarray) -> float:
+        seen[tuple(x)] = task.run(x, 0)[0]
+        return seen[tuple(x)]
+
+    while (left := int((task.budget / 4 - task.cost + 1e-9) / task.cheap)) > 0:
+        start, options = rng.random(task.width), {"maxfev": left}
+        optimize.minimize(cheap, start, method="COBYQA", bounds=cube, options=options)
+    start, options = min(seen, key=seen.get), {"initial_tr_radius": 0.05}
+    optimize.minimize(
+        lambda x: task.run(x)[0], start, method="COBYQA", bounds=cube, options=options
+    )
 
 
 def optuna(task: Task, seed: int) -> None:
@@ -101,6 +136,50 @@ def botorch(task: Task, seed: int) -> None:
         x, y = torch.cat([x, point]), torch.cat([y, -torch.tensor(task.run(point.numpy()))[None]])
 
 
+def botorch_mf(task: Task, seed: int) -> None:
+    """SingleTaskMultiFidelityGP: 25 steps of max-value entropy for each cost, and then log EI."""
+    import torch
+    from botorch.acquisition import FixedFeatureAcquisitionFunction, LogExpectedImprovement
+    from botorch.acquisition.cost_aware import InverseCostWeightedUtility
+    from botorch.acquisition.max_value_entropy_search import qMultiFidelityLowerBoundMaxValueEntropy
+    from botorch.acquisition.utils import project_to_target_fidelity
+    from botorch.fit import fit_gpytorch_mll
+    from botorch.models import AffineFidelityCostModel, SingleTaskMultiFidelityGP
+    from botorch.optim import optimize_acqf, optimize_acqf_mixed
+    from gpytorch.mlls import ExactMarginalLogLikelihood
+
+    width, effort = task.width, {"q": 1, "num_restarts": 5, "raw_samples": 128}
+    plans = [
+        qmc.LatinHypercube(width, rng=seed + k).random(n) for k, n in enumerate([10 * width, 3])
+    ]
+    x = torch.tensor(
+        np.vstack([np.c_[each, np.full(len(each), k)] for k, each in enumerate(plans)])
+    )
+    y = torch.tensor([-task.run(row[:-1], int(row[-1]))[0] for row in x.numpy()])[:, None]
+    cube = torch.tensor([[0.0], [1.0]]).expand(2, width + 1).double()
+    utility = InverseCostWeightedUtility(
+        AffineFidelityCostModel({width: 1 - task.cheap}, task.cheap)
+    )
+    project = partial(project_to_target_fidelity, target_fidelities={width: 1.0}, d=width + 1)
+    for step in count():
+        model = SingleTaskMultiFidelityGP(x, y, data_fidelities=[width])
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        if step < 25:
+            criterion = qMultiFidelityLowerBoundMaxValueEntropy(
+                model, project(torch.rand(1000, width + 1).double()),
+                cost_aware_utility=utility, project=project,
+            )  # fmt: skip
+            levels = [{width: 0.0}, {width: 1.0}]
+            point, _ = optimize_acqf_mixed(criterion, cube, fixed_features_list=levels, **effort)
+        else:
+            criterion = LogExpectedImprovement(model, y[x[:, -1] == 1].max())
+            at_target = FixedFeatureAcquisitionFunction(criterion, width + 1, [width], [1.0])
+            point, _ = optimize_acqf(at_target, cube[:, :-1], **effort)
+            point = torch.cat([point, torch.ones(1, 1)], 1)
+        found = -task.run(point[0, :-1].numpy(), round(float(point[0, -1])))
+        x, y = torch.cat([x, point]), torch.cat([y, torch.tensor(found)[None]])
+
+
 def smt(task: Task, seed: int) -> None:
     """EGO."""
     from smt.applications import EGO
@@ -164,6 +243,10 @@ RELEASE = "release"
 OPTIMISERS = {
     "pyromf": pyromf,
     RELEASE: pyromf,  # under `benchmarks.harness.earlier`
+    "alone": alone,
+    "alone-200": partial(alone, budget=200),
+    "two-stage": two_stage,
+    "BoTorch-MF": botorch_mf,
     "Optuna": optuna,
     "PyBADS": pybads,
     "COBYQA": cobyqa,

@@ -66,3 +66,67 @@ def _wakes(velocity: str, deflection: str, points: int) -> Solver:
 def farm() -> list[Solver]:
     """The yaw of six of eight turbines: minus the megawatts, by Jensen's wake and a Gaussian."""
     return [_wakes("jensen", "jimenez", 1), _wakes("gauss", "gauss", 3)]
+
+
+_TONES = 1.0, 1.5, 2.0, 2.5  # wavenumbers, below the first cross mode of the mouth at pi
+
+
+def _widths(unit: np.ndarray, along: np.ndarray) -> np.ndarray:
+    """Half of the duct's width: a throat up to 0, a horn up to 2, and then its mouth."""
+    return np.interp(along, np.linspace(0, 2, len(unit) + 2), np.r_[0.2, 0.1 + unit, 1.0])
+
+
+def _plane_waves(unit: np.ndarray) -> float:
+    k, widths = np.array(_TONES), _widths(unit, np.linspace(0, 2, 101)[1::2])
+    impedance, turn = np.ones(len(k), complex), 1j * np.tan(k * 2 / len(widths))
+    for own in 1 / widths[::-1]:
+        impedance = own * (impedance + own * turn) / (own + impedance * turn)
+    return float(np.abs((0.2 * impedance - 1) / (0.2 * impedance + 1)).mean())
+
+
+def _helmholtz(unit: np.ndarray) -> float:
+    import skfem
+    from skfem.models.poisson import laplace, mass, unit_load
+
+    plain = skfem.MeshQuad.init_tensor(np.linspace(-1 / 3, 3, 21), np.linspace(0, 1, 4))
+    nodes = plain.p.copy()
+    nodes[1] *= _widths(unit, nodes[0])
+    basis = skfem.Basis(mesh := skfem.MeshQuad(nodes, plain.t), skfem.ElementQuad2())
+    inlet, outlet = (
+        basis.boundary(mesh.facets_satisfying(lambda x, end=end: np.isclose(x[0], end)))
+        for end in (-1 / 3, 3)
+    )
+    stiffness, inertia, load = (
+        laplace.assemble(basis),
+        mass.assemble(basis),
+        unit_load.assemble(inlet),
+    )
+    ports = mass.assemble(inlet) + mass.assemble(outlet)
+    waves = (
+        skfem.solve(stiffness - k**2 * inertia + 1j * k * ports, 2j * k * load) for k in _TONES
+    )
+    return float(np.mean([abs(load @ pressure / 0.2 - 1) for pressure in waves]))
+
+
+def horn() -> list[Solver]:
+    """A flat horn's width at five stations: its mean reflection, by Webster and by Helmholtz."""
+    return [_plane_waves, _helmholtz]
+
+
+def spreader() -> list[Callable]:
+    from benchmarks.harness.spreader import SOLVERS
+
+    return SOLVERS
+
+
+def wing() -> list[Callable]:
+    """The package's wing on its two meshes: the drag, and the lift that it lacks."""
+    from pyromf.problems import wing
+
+    low, high = np.transpose([*wing.INPUTS.values()])
+
+    def solve(mesh: Callable, unit: np.ndarray) -> list[float]:
+        found = mesh(dict(zip(wing.INPUTS, (low + (high - low) * unit).tolist(), strict=True)))
+        return [found["drag"], wing.MIN_LIFT - found["lift"]]
+
+    return [partial(solve, wing.coarse), partial(solve, wing.fine)]

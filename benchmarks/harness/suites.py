@@ -1,6 +1,6 @@
 """Problems that others wrote, each on the unit cube. They need the extra `bench`.
 
-Nothing here imports pyromf, so that another checkout of it can be measured.
+Nothing here imports pyromf as it loads, so that another checkout of it can be measured.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,6 +27,7 @@ class Task:
         cheap: What a cheap run costs, beside 1 for the target.
         noise: The std of the noise on each run. With any, only the `answer` is recorded.
         batch: How many runs are asked for at a time.
+        earlier: If given, the simulator of an earlier study, whose runs are free.
     """
 
     simulators: Sequence[Callable]
@@ -39,6 +40,7 @@ class Task:
     cheap: float = 0.1
     noise: float = 0.0
     batch: int = 1
+    earlier: Callable | None = None
     cost: float = 0.0
     record: list[tuple[float, float]] = field(default_factory=list)
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
@@ -109,9 +111,29 @@ def noisy(number: int, seed: int) -> Task:
     return replace(task, noise=(quartile - task.minimum) / 20, rng=rng)
 
 
-def real(name: str, width: int, least: float, median: float, seed: int) -> Task:
+def with_source(kind: str, number: int, seed: int) -> Task:
+    """A BBOB function, and a cheap source that is perfect, shifted, rough or unrelated."""
+    task, other = bbob(number, seed, 6, 25), bbob(number, seed + 1000, 6)
+    target, shift = task.simulators[0], np.random.default_rng(seed).choice([-0.4, 0.4], 6)
+    source = {
+        "perfect": target,
+        "shifted": lambda x: 1.3 * (target(x + shift) - task.minimum) + 5,
+        "rough": lambda x: (
+            (target(x) - task.minimum) * (1 + 0.3 * np.cos(np.pi * (x + 5) + 1).mean())
+        ),
+        "unrelated": other.simulators[0],
+    }[kind]
+    return replace(task, simulators=[source, target], cheap=0.05)
+
+
+def after_earlier(kind: str, number: int, seed: int) -> Task:
+    source, target = (task := with_source(kind, number, seed)).simulators
+    return replace(task, simulators=[target], earlier=source, budget=15)
+
+
+def real(name: str, width: int, least: float, median: float, limits: int, seed: int) -> Task:
     solvers, bounds = getattr(real_pairs, name)(), np.tile([0.0, 1.0], (width, 1))
-    return Task(solvers, bounds, least, 2 * width + 4, gap=median - least, cheap=0.05)
+    return Task(solvers, bounds, least, 2 * width + 4, limits, gap=median - least, cheap=0.05)
 
 
 def front(name: str, options: dict, seed: int) -> Task:
@@ -134,14 +156,14 @@ def _of_botorch(case: Any, x: np.ndarray) -> np.ndarray:
     return np.append(case.evaluate_true(row), limits)
 
 
-def pair(name: str, seed: int) -> Task:
+def pair(name: str, seed: int, share: float = 1.0) -> Task:
     import mf2
 
     case, sign = getattr(mf2, name), -1 if name == "currin" else 1
     functions = [lambda x, f=f: sign * f(x[None]) for f in (case.low, case.high)]
     least = float(np.ravel(functions[-1](np.ravel(case.x_opt)))[0])
     bounds = np.column_stack([case.l_bound, case.u_bound]).astype(float)
-    return Task(functions, bounds, least, 8 + 4 * case.ndim)
+    return Task(functions, bounds, least, int(share * (8 + 4 * case.ndim)))
 
 
 def hedar(name: str, minimum: float, seed: int) -> Task:
@@ -175,6 +197,10 @@ def eight(build: Callable[..., Task], **options: int) -> dict[str, Callable[[int
     return {f"f{k}": partial(build, k, **options) for k in (1, 5, 6, 8, 10, 14, 17, 21)}
 
 
+def six(build: Callable[..., Task], kind: str) -> dict[str, Callable[[int], Task]]:
+    return {f"f{k}": partial(build, kind, k) for k in (6, 8, 10, 14, 17, 21)}
+
+
 PAIRS = (
     "forrester bohachevsky booth branin currin himmelblau six_hump_camelback park91a park91b "
     "hartmann6 borehole"
@@ -185,14 +211,22 @@ SUITES: dict[str, dict[str, Callable[[int], Task]]] = {
     "bbob": {f"f{number}": partial(bbob, number) for number in range(1, 25)},
     "small": {f"f{k}": partial(bbob, k, width=3, budget=36) for k in range(1, 25)},
     "mf2": {name: partial(pair, name) for name in PAIRS.split()},
+    "mf2-half": {name: partial(pair, name, share=0.5) for name in PAIRS.split()},
+    **{kind: six(with_source, kind) for kind in ("perfect", "shifted", "rough", "unrelated")},
+    **{f"after-{kind}": six(after_earlier, kind) for kind in ("shifted", "unrelated")},
     "constrained": {name: partial(hedar, name, least) for name, least in HEDAR.items()}
     | {
         "spring": partial(engineering, "TensionCompressionString", 0.012665),
         "reducer": partial(engineering, "SpeedReducer", 2996.3482),
     },
     "real": {
-        "beam": partial(real, "beam", 9, 13.26253, 14.46672),
-        "farm": partial(real, "farm", 6, -9.24897, -7.77226),
+        "beam": partial(real, "beam", 9, 13.26253, 14.46672, 0),
+        "farm": partial(real, "farm", 6, -9.24897, -7.77226, 0),
+    },
+    "own": {
+        "horn": partial(real, "horn", 5, 0.11493, 0.66235, 0),
+        "spreader": partial(real, "spreader", 5, 38.33914, 126.28853, 1),
+        "wing": partial(real, "wing", 6, 0.016779, 0.025588, 1),
     },
     "noisy": eight(noisy),
     "fronts": {
