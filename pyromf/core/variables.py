@@ -188,6 +188,24 @@ class Integer(Real):
         return low + step * min(steps, (int(self.high) - low) // step)
 
 
+@dataclass(frozen=True, repr=False)
+class Cells(Integer):
+    """A count of cells along an edge. A model sees their size, and 0 stands for the limit."""
+
+    @staticmethod
+    def size(count: float) -> float:
+        return 1 / count if count else 0.0
+
+    def columns(self, name: str) -> dict[str, tuple[float, float]]:
+        return {name: (self.size(self.high), self.size(self.low))}
+
+    def encode(self, value: Any) -> list[float]:
+        return [self.size(value)]
+
+    def decode(self, columns: np.ndarray) -> int:
+        return self.nearest(1 / max(columns[0], self.size(self.high)))
+
+
 @dataclass(frozen=True)
 class Choice:
     """One of several unordered values, which users write as a list. A model sees it one-hot."""
@@ -333,12 +351,18 @@ class Fixed(Choice):
 
 
 Variable = Real | Choice
-KINDS: dict[str, type] = {"log": Log, "integer": Integer, "ordered": Ordered, "choice": Choice}
+KINDS: dict[str, type] = {
+    "log": Log,
+    "cells": Cells,
+    "integer": Integer,
+    "ordered": Ordered,
+    "choice": Choice,
+}
 
 
 def restored(record: dict[str, Any]) -> Variable:
     """The input that `describe` gave this record for."""
     kind, rest = record["kind"], {key: each for key, each in record.items() if key != "kind"}
-    if kind == "integer":
+    if kind in ("integer", "cells"):
         rest = {key: int(each) for key, each in rest.items()}
     return Fixed(*rest["values"]) if kind == "fixed" else KINDS.get(kind, Real)(**rest)

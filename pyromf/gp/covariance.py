@@ -254,9 +254,7 @@ def named(name: str) -> Kernel:
     """The kernel with this name, on all inputs."""
     if _SHORT.get(name, name) not in kernels.NAMED:
         if name == _STRUCTURED:
-            raise InputError(
-                f"As text, {name!r} stands alone. Combine kernels.Structured()."
-            )
+            raise InputError(f"As text, {name!r} stands alone. Combine kernels.Structured().")
         raise unknown("kernel", name, [*kernels.NAMED, _STRUCTURED])
     return kernels.NAMED[_SHORT.get(name, name)]()
 

@@ -95,14 +95,14 @@ class Evaluation:
         self.variances = np.concatenate([theta[k].reshape(levels, -1) for k in sizes], 1) ** 2
         self.mixing, self.noise = mixing(self.rho), theta["noise"].reshape(levels) ** 2
         self.weights, self._deltas = self.mixing[runs.level].T, []
-        covariance = np.zeros((count, count))
+        covariance, more_noise = self._besides(theta)
         for q, start in enumerate(runs.starts):
             value, slope = runs.profile(self.rates[q] @ runs.gaps[q])
             delta = self.variances[q, 1:] @ runs.terms[q] + self.variances[q, 0] * value
             self._deltas.append([each.reshape(count - start, -1) for each in (value, slope, delta)])
             covariance[start:, start:] += self._weighted(self._deltas[q][2], q)
         misfit = theta.get("misfit", 0.0) ** 2 * runs.excess
-        self._noises = self.noise[runs.level] * runs.learned, misfit
+        self._noises = self.noise[runs.level] * runs.learned, misfit, more_noise
         noise, diagonal = sum(self._noises) + runs.known, covariance.reshape(-1)[:: count + 1]
         self._floored = noise < (floor := runs.jitter * diagonal)
         diagonal += np.maximum(noise, floor)
@@ -112,6 +112,14 @@ class Evaluation:
             self.white = lapack.dtrtrs(self.factor, runs.residual, lower=True)[0]
             squares = self.white @ self.white + count * math.log(2 * math.pi)
             self.value = float(-squares / 2 - np.log(self.factor.diagonal()).sum())
+
+    def _besides(self, theta: Arrays) -> tuple[np.ndarray, Any]:
+        """What a model adds to the chain's covariance, and to each run's noise variance."""
+        return np.zeros((len(self.runs.residual),) * 2), 0.0
+
+    def _of_besides(self, by_covariance: np.ndarray, by_noise: np.ndarray, a: np.ndarray) -> Arrays:
+        """For each parameter of `_besides`, rows of the gradient and then K_j a."""
+        return {}
 
     def _weighted(self, matrix: np.ndarray, q: int) -> np.ndarray:
         if not len(self.rho):
@@ -171,6 +179,7 @@ class Evaluation:
             "noise": own[:, -1],
             "misfit": self._of_noise(self._noises[1], by_noise, a),
             "rho": links,
+            **self._of_besides(by_covariance, by_noise, a),
         }
         if "shift" in names:
             found["shift"] = self._of_shift(by_covariance, a)

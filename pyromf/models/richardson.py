@@ -12,10 +12,14 @@ from pyromf.core.errors import InputError, pick
 from pyromf.core.handlers import Values
 from pyromf.gp import kernels
 from pyromf.gp.covariance import Covariance, Factor
+from pyromf.gp.discretised import Discretised
+from pyromf.gp.marginal import Marginal
 from pyromf.gp.priors import Parameter, log_normal, with_defaults
 from pyromf.gp.process import Process
+from pyromf.gp.structured import Structured
 from pyromf.gp.trends import Latent
 from pyromf.models.shallow.model import Shallow, misfit_parameters, noise_parameter, trend_parameter
+from pyromf.models.shallow.stacked import Stacked
 
 # Medians, and the stds of their logs. Most schemes are of second order on paper, and a little less
 # in practice. The error's factor is mostly near constant, but on coarse grids it need not be.
@@ -24,6 +28,7 @@ _ORDER, _SIZE_LENGTH = (1.75, 0.5), (4.0, 0.7)
 # part of the error hides under a quick one, so it is larger than it looks.
 _MEASURED, _GUESSED = (2.5, 0.9), (0.3, 1.5)
 _ROUNDING = 1e-5, 2.0  # the noise of one grid study, over the error's size
+_SCATTER = 1e-3, 2.0  # and over that, the part that jumps between designs, as each is meshed anew
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -37,7 +42,7 @@ class Richardson(Shallow):
         size: The name or the index of the input that is the size. By default, the last.
         kernel: As for `GP`: of the limit, over the other inputs.
         priors: On `order`, `error` and `size_lengthscale`, `noise` and `trend_scale`; with other
-            inputs, also on `error_lengthscale`, and on the limit's `lengthscale` and `amplitude`.
+            inputs, also on `error_lengthscale` and `scatter`, and on those of the limit's kernel.
 
     Example:
         >>> import pyromf as mf
@@ -82,11 +87,12 @@ class Richardson(Shallow):
         if not others:
             return with_defaults(parameters, noise=log_normal(_ROUNDING[0] * error, _ROUNDING[1]))
         box = _box(data, others)
-        across = replace(kernels.lengthscale(box), name="error_lengthscale")
-        if isinstance(across.prior, kernels.SharedShrinkage):
-            across = replace(across, prior=replace(across.prior, name=across.name))
+        scatter = log_normal(_SCATTER[0] * error, _SCATTER[1])
+        parameters.append(
+            Parameter("scatter", scatter, "noise that shrinks as the error does", "y")
+        )
+        across = replace(Structured().declare(box)[0], name="error_lengthscale")
         own = [across, *self._kernel.declare({}, box, scale)]
-        # An axis has one set of labels, and "input" has the size too.
         dims = [{"design" if k == "input" else k: v for k, v in p.dims.items()} for p in own]
         return [*parameters, *(replace(p, dims=axes) for p, axes in zip(own, dims, strict=True))]
 
@@ -102,13 +108,41 @@ class Richardson(Shallow):
             terms = [(own, [_among(each, others) for each in term]) for own, term in bound]
         limit = Latent(Covariance(terms), theta["trend_scale"].square())
 
-        def mixing(x: Tensor) -> Tensor:
+        def weight(x: Tensor) -> Tensor:
             share = (x[:, size] / _coarsest(data, size)).clamp(min=1e-100)
-            weight = share ** theta["order"][..., None]
-            return torch.stack([torch.ones_like(weight), weight], -1)[..., None, :]
+            return share ** theta["order"][..., None]
 
-        latents, noise = [limit, Latent(Covariance([(variance, factors)]))], theta["noise"]
-        return Process(latents, data.center, noise[..., None], mixing, misfit=theta.get("misfit"))
+        def mixing(x: Tensor) -> Tensor:
+            return torch.stack([torch.ones_like(own := weight(x)), own], -1)[..., None, :]
+
+        def scattered(x: Tensor) -> Tensor:
+            return theta["noise"][..., None].hypot(theta["scatter"][..., None] * weight(x))[
+                ..., None
+            ]
+
+        latents = [limit, Latent(Covariance([(variance, factors)]))]
+        noise = scattered if others else theta["noise"][..., None]
+        return Process(latents, data.center, noise, mixing, misfit=theta.get("misfit"))
+
+    def _designs(self, data: Data) -> Data:
+        """The runs without their sizes."""
+        box = _box(data, others := self._columns(data)[1])
+        own = {"inputs": tuple(box.inputs), "ranges": [(box.low, box.span)]}
+        return data.replace(xs=[data.x[:, others]], **own, bounds=None, space=None)
+
+    def _marginal(self, data: Data) -> Marginal | None:
+        size, others = self._columns(data)
+        if not others or (kernel := self._fast_kernel(data)) is None:
+            return None
+        sizes, coarsest = data.x[:, size].numpy(), float(_coarsest(data, size))
+        return Discretised(kernel, self._designs(data), sizes, coarsest)
+
+    def stacked(self, data: Data, theta: Values) -> None:
+        """Only the limit has a fast path of predictions: see `limit`."""
+
+    def limit(self, data: Data, theta: Values) -> Stacked | None:
+        """As `stacked`, for predictions at size zero. Their points have no column for the size."""
+        return Stacked.of(self._designs(data), *self._marginals(data, theta))
 
     def extrapolation(self, data: Data, x: Tensor, level: int) -> str | None:
         size, others = self._columns(data)

@@ -1,4 +1,4 @@
-"""The fast path of `GP` and `AR1` is their Pyro program: its density, mode and predictions."""
+"""A model's fast path is its Pyro program: its density, mode and predictions."""
 
 import numpy as np
 import pyro
@@ -50,7 +50,10 @@ def build(levels, kernel=STRUCTURED, priors=None):
 @pytest.mark.parametrize("priors", PRIORS.values(), ids=PRIORS)
 @given(st.integers(1, 4), st.integers(1, 3), st.sampled_from(KERNELS), st.integers(0, 99))
 def test_the_density_and_its_gradient_are_the_programs(priors, inputs, levels, kernel, seed):
-    model, data = build(levels, kernel, priors), runs(inputs, levels, seed)
+    check_density(build(levels, kernel, priors), runs(inputs, levels, seed), seed)
+
+
+def check_density(model, data, seed):
     with isolated(0):
         fast = model._fast_density(data)
     with isolated(0):
@@ -66,6 +69,20 @@ def test_the_density_and_its_gradient_are_the_programs(priors, inputs, levels, k
     assert point.value == pytest.approx(float(value), rel=1e-4)
     tolerance = 1e-3 * float(gradient.abs().max())  # exact runs make the covariance near singular
     np.testing.assert_allclose(fast.derivatives(point)[0], gradient[0], atol=tolerance)
+
+
+@pytest.mark.parametrize("priors", [{}, {"scatter": dist.Gamma(2.0, 4.0)}])
+@pytest.mark.parametrize("kernel", [STRUCTURED, "matern52"])
+def test_so_are_richardsons(kernel, priors):
+    check_density(mf.Richardson(size=1, kernel=kernel, priors=priors), runs(3, 1, 0), 0)
+
+
+def test_richardsons_quick_limit_is_its_prediction_at_size_zero():
+    model, data = mf.Richardson(kernel=STRUCTURED), runs(3, 1, 0, outputs=2)
+    fitted = model.fit(data, draws=3, steps=1, seed=0).fitted
+    x = torch.tensor([[2.0, 3.0, 0.0], [7.5, 1.0, 0.0]], dtype=torch.float64)
+    quick = model.limit(data, fitted.inference.draws).mixture(x[:, :2], [0])
+    torch.testing.assert_close(vars(quick), vars(fitted.mixture(x, [0])), rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize("levels", [1, 2])

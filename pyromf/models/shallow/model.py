@@ -68,10 +68,15 @@ class Shallow(KernelModel):
 
     def _marginal(self, data: Data) -> Marginal | None:
         """The fast path of one output's likelihood, if there is one for this model and data."""
+        kernel = self._fast_kernel(data) if self._is_chain else None
+        return kernel and Marginal(kernel, data)
+
+    def _fast_kernel(self, data: Data) -> kernels.Kernel | None:
+        """The model's kernel, if `Marginal` can take that and these runs."""
         kernel, *others = self._kernel.factors
         plain = type(kernel) in _PROFILED and not others and kernel.inputs is None
         whole = not data.student and 0 < len(data.y) <= subsets.FITTED
-        return Marginal(kernel, data) if self._is_chain and plain and whole else None
+        return kernel if plain and whole else None
 
     def _fast_density(self, data: Data) -> FastDensity | None:
         if (marginal := self._marginal(data)) is None:
@@ -92,10 +97,13 @@ class Shallow(KernelModel):
         Returns:
             What gives their `mixture`; None if the model's kernel or trend has no fast path.
         """
+        return Stacked.of(data, *self._marginals(data, theta))
+
+    def _marginals(self, data: Data, theta: Values) -> tuple[list[Marginal | None], list[Values]]:
+        """Each output's fast path, and its draws."""
         parts = by_output(self, data)
         marginals = [self._marginal(part) for part in parts.values() or [data]]
-        draws = [scoped(theta, name) for name in parts] or [theta]
-        return Stacked.of(data, marginals, draws)
+        return marginals, [scoped(theta, name) for name in parts] or [theta]
 
     def infer(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
         if isinstance(settings, MAP) and isinstance(start, ModeStart):
