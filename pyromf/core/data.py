@@ -279,8 +279,12 @@ class Data:
         y = self.y.reshape(len(self.y), -1).clone()
         y[row, output] = torch.nan
         other = self.with_runs(self.xs, y.split(self.sizes), self.noises).select(~y.isnan().all(1))
+        return other.replace(ranges=None).rescaled()
+
+    def rescaled(self) -> "Data":
+        """The same runs, with the centre and scale of y measured anew unless they were stated."""
         stated = {name: getattr(self, name) for name in self.stated}
-        return other.replace(ranges=None, scale=None).replace(**stated)
+        return self.replace(scale=None).replace(**stated)
 
     @memoised
     def output(self, index: int) -> "Data":

@@ -15,7 +15,7 @@ from pyromf.posterior.posterior import Posterior
 def _held_out(source: Posterior | LeaveOneOut, output: int | str) -> tuple[str, np.ndarray]:
     """The output's name, and rows of observed values, means and stds."""
     if isinstance(source, LeaveOneOut):
-        loo, names = source, ("",) * source.mean[0].size
+        loo, names = source, source.outputs or ("",) * source.mean[0].size
     else:
         expect(source, "Posterior")
         loo, names = source.loo(), source.data.outputs
@@ -32,7 +32,7 @@ def leave_one_out(
     Args:
         post: A fitted posterior, or its `loo()`. Pass the latter to compute it only once, since it
             may refit the model.
-        output: The output's index, or with a posterior, its name.
+        output: The output's name or index.
         ax: The axes to draw on. By default, those of a new figure.
 
     Returns:
@@ -59,7 +59,7 @@ def calibration(
     Args:
         post: A fitted posterior, or its `loo()`. Pass the latter to compute it only once, since it
             may refit the model.
-        output: The output's index, or with a posterior, its name.
+        output: The output's name or index.
         ax: The axes to draw on. By default, those of a new figure.
 
     Returns:

@@ -9,12 +9,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pyromf.core import designs
-from pyromf.core.errors import InputError, pick
+from pyromf.core.errors import FitError, InputError, pick
 from pyromf.inference.diagnostics import PARETO_LIMIT
 from pyromf.plots.axes import LOG_RATIO, text
 from pyromf.plots.fit import band
 from pyromf.posterior.export import columns
-from pyromf.posterior.loo import LeaveOneOut
+from pyromf.posterior.groups import Groups
+from pyromf.posterior.loo import LeaveOneOut, leave_groups_out
 from pyromf.posterior.posterior import Posterior
 
 _FORMAT = "{:.3g}".format
@@ -28,13 +29,18 @@ class Comparison:
     Attributes:
         posteriors: The fits, by name.
         parameters: Each parameter's mean, std and std ratio in each fit.
-        table: For each fit: the median gap between its mean and the last fit's, in stds of the
-            last; the median ratio of their stds; leave-one-out on the target's runs, and whether
-            that can be trusted; seconds.
+        table: A row for each fit, from the least error on new designs to the most. It has the
+            median gap between its mean and the last fit's, in stds of the last; the median ratio
+            of their stds; the scores of the target's runs, left out in groups and one by one, and
+            whether the latter can be trusted; and seconds.
     """
 
     def __init__(
-        self, posteriors: Mapping[str, Posterior], x: Any = None, refit: bool = True
+        self,
+        posteriors: Mapping[str, Posterior],
+        x: Any = None,
+        refit: bool = True,
+        groups: Any = "auto",
     ) -> None:
         fits = self.posteriors = dict(posteriors) if isinstance(posteriors, Mapping) else {}
         if not fits or not all(isinstance(fit, Posterior) for fit in fits.values()):
@@ -61,25 +67,32 @@ class Comparison:
 
         if x is None:
             x = data.low.numpy() + data.span.numpy() * designs.sobol(_POINTS, len(data.low), seed=0)
-        base, rows = reference.predict(x), {}
+        base, rows, ranks = reference.predict(x), {}, {}
         for name, fit in fits.items():
             prediction, (loo, trusted) = fit.predict(x), _leave_one_out(fit, refit)
+            grouped = _leave_groups_out(fit, groups, refit, loo if trusted else None)
+            errors = grouped.errors if grouped else dict.fromkeys(fit.data.outputs, np.nan)
+            ranks[name] = np.log(np.clip(list(errors.values()), 1e-300, None)).sum()  # in any units
             rows[name] = {
                 "model": type(fit.model).__name__,
                 "method": fit.method,
                 "mean gap": np.median(np.abs(prediction.mean - base.mean) / base.std),
                 "std ratio": np.median(prediction.std / base.std),
+                "grouped elpd": grouped.elpd if grouped else np.nan,
+                **_by_output("grouped rmse", errors),
                 "loo elpd": loo.elpd,
                 "loo rmse": loo.rmse,
+                **_by_output("loo rmse", loo.errors),
                 "loo trusted": trusted,
                 "largest pareto k": np.fmax.reduce(loo.pareto_k, axis=None),
                 "seconds": fit.seconds,
             }
-        self.table = pd.DataFrame.from_dict(rows, orient="index")
+        order = np.argsort(list(ranks.values()), kind="stable")
+        self.table = pd.DataFrame.from_dict(rows, orient="index").iloc[order].copy()
         # A figure that cannot be trusted is mostly too good, so it must not win.
         sound = self.table["loo trusted"]
-        for column, sign in ("loo elpd", 1), ("loo rmse", -1):
-            score = sign * self.table[column]
+        for column in self.table.filter(regex="^loo (elpd|rmse)"):
+            score = self.table[column] * (1 if column == "loo elpd" else -1)
             self.table.loc[~sound & (score >= score[sound].max()), column] = np.nan
 
     def plot(self, along: int | str = 0, *, output: int | str = 0) -> Figure:
@@ -148,24 +161,44 @@ def _leave_one_out(fit: Posterior, refit: bool) -> tuple[LeaveOneOut, bool]:
     return loo, bool(sound.all() or fixed) and not fit.diagnostics.problems
 
 
+def _leave_groups_out(
+    fit: Posterior, given: Any, refit: bool, alone: LeaveOneOut | None
+) -> LeaveOneOut | None:
+    """`alone`, if no run has company. None if the fit cannot leave out groups that it found."""
+    groups = Groups.of(fit.data, fit.data.level_of(None), given)
+    try:
+        singles = (groups.hidden(groups.labels == k).sum() == 1 for k in range(len(groups)))
+        return alone if alone and all(singles) else leave_groups_out(fit.fitted, groups, refit)
+    except (InputError, FitError):
+        if isinstance(given, str):
+            return None
+        raise
+
+
+def _by_output(column: str, errors: Mapping[str, float]) -> dict[str, float]:
+    return {f"{column}[{name}]" if len(errors) > 1 else column: v for name, v in errors.items()}
+
+
 def compare(
-    posteriors: Mapping[str, Posterior], x: Any = None, *, refit: bool = True
+    posteriors: Mapping[str, Posterior], x: Any = None, *, refit: bool = True, groups: Any = "auto"
 ) -> Comparison:
-    """Set several fits of the same runs side by side.
+    """Set several fits of the same runs side by side, from the best on new designs to the worst.
 
     Args:
         posteriors: The fits by name. Put the one that you trust most last: the others are measured
             against it.
         x: (n, inputs), where to compare predictions. By default, 256 points that fill the inputs.
-        refit: Whether to fit again without each run whose Pareto k passes 0.7, if at most 8 do.
+        refit: Whether to fit again without each run whose Pareto k passes 0.7, if at most 8 do;
+            and without the groups, five times.
+        groups: The runs that stand or fall together, as for `Posterior.loo`.
 
     Returns:
         A `Comparison`, with `.table`, `.parameters` and `.plot()`. A leave-one-out figure that
         cannot be trusted is marked, and is NaN where it would beat all that can.
 
     Raises:
-        InputError: If `posteriors` is not a dict of fits, one of them is a prior, or their runs at
-            the target fidelity differ.
+        InputError: If `posteriors` is not a dict of fits, one of them is a prior, their runs at
+            the target fidelity differ, or the groups' labels do not suit them.
 
     Example:
         >>> import pyromf as mf
@@ -175,4 +208,4 @@ def compare(
         >>> float(mf.compare(fits).table.loc["matern52", "std ratio"])
         1.0
     """
-    return Comparison(posteriors, x, refit)
+    return Comparison(posteriors, x, refit, groups)

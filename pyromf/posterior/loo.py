@@ -1,6 +1,7 @@
-"""Leave-one-out predictions, with the parameters' posterior corrected for the run left out."""
+"""Predictions of runs that are left out, one at a time or in groups."""
 
-from dataclasses import asdict, dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyromf.gp.subsets import FITTED
 from pyromf.inference.diagnostics import PARETO_LIMIT, smooth_weights
 from pyromf.inference.settings import SVI, Given
 from pyromf.posterior.fitted import Fitted, fit
+from pyromf.posterior.groups import Groups
 from pyromf.posterior.mixture import Mixture
 from pyromf.posterior.observed import Observed
 
@@ -20,6 +22,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _DISCOUNTED = 0.1  # a run counts this little from about six of the t's scales out
+_FOLDS = 5  # fits that the groups share: each keeps four runs in five
+_MOST_APART = 40  # groups that are each left out alone; more would add time and change little
+_MANY_RUNS = 200  # past these it is slow to condition on the others, so a whole fold is left out
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ class LeaveOneOut:
         log_prob: The held-out log density of the observed value.
         pareto_k: How far the reweighting can be trusted. NaN for a fit with one draw.
         refitted: Whether the run's figures come from a fit without it.
+        outputs: The outputs' names.
+        groups: (runs,): the number of each run's group, if groups were left out.
     """
 
     observed: np.ndarray
@@ -42,6 +49,8 @@ class LeaveOneOut:
     log_prob: np.ndarray
     pareto_k: np.ndarray
     refitted: np.ndarray
+    outputs: tuple[str, ...] = ()
+    groups: np.ndarray | None = None
 
     @property
     def elpd(self) -> float:
@@ -50,8 +59,15 @@ class LeaveOneOut:
 
     @property
     def rmse(self) -> float:
-        """The root mean square of `residual`."""
+        """The root mean square of `residual`. With outputs in several units, see `errors`."""
         return float(np.sqrt(np.nanmean(self.residual**2)))
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """The root mean square of `residual` for each output, by name."""
+        columns = self.residual.reshape(len(self), -1).T
+        pairs = zip(self.outputs, columns, strict=False)
+        return {name: float(np.sqrt(np.nanmean(each**2))) for name, each in pairs}
 
     def to_dataframe(self) -> "pd.DataFrame":
         """The figures as a table.
@@ -61,9 +77,14 @@ class LeaveOneOut:
         """
         import pandas as pd
 
-        shape = self.mean.shape
-        index = pd.MultiIndex.from_product(map(range, shape), names=["run", "output"][: len(shape)])
-        return pd.DataFrame({name: each.ravel() for name, each in asdict(self).items()}, index)
+        runs, *width = map(range, self.mean.shape)
+        axes = [runs, *(self.outputs or each for each in width)]
+        index = pd.MultiIndex.from_product(axes, names=["run", "output"][: len(axes)])
+        *figures, _, _ = vars(self).items()
+        table = pd.DataFrame({name: each.ravel() for name, each in figures}, index)
+        if self.groups is not None:
+            table["group"] = self.groups.repeat(self.mean[0].size)
+        return table
 
     def __getitem__(self, name: str) -> np.ndarray:
         return vars(self)[name]
@@ -73,13 +94,14 @@ class LeaveOneOut:
 
     def __repr__(self) -> str:
         table = self.to_dataframe().to_string(float_format="{:.4g}".format, max_rows=30)
-        return f"Leave-one-out: elpd {self.elpd:.4g}, RMSE {self.rmse:.4g}\n{table}"
+        kind = "Leave-one-out" if self.groups is None else "Groups left out"
+        each = ", ".join(f"{error:.4g} for {name}" for name, error in self.errors.items())
+        rmse = each if len(self.outputs) > 1 else f"{self.rmse:.4g}"
+        return f"{kind}: elpd {self.elpd:.4g}, RMSE {rmse}\n{table}"
 
 
 def leave_one_out(fitted: Fitted, level: int, refit: bool) -> LeaveOneOut:
     data, observation = fitted.runs, fitted.observation
-    if not len(data.y):
-        raise InputError("A prior has no runs to leave out. Call loo on the result of fit.")
     rows = (data.level == level).nonzero()[:, 0]
     observed = data.ys[level].reshape(len(rows), -1)
     means, variances, log_probs = (each[:, rows] for each in fitted.held_out()[:3])
@@ -102,25 +124,67 @@ def leave_one_out(fitted: Fitted, level: int, refit: bool) -> LeaveOneOut:
     log_prob = (log_weights + log_probs).logsumexp(-1)
     refitted = (k > PARETO_LIMIT) & (seen.sum(0) > 1) & (refit and len(data.y) <= FITTED)
     for run, output in refitted.nonzero().tolist():
-        figures = _refit(fitted, int(rows[run]), run, output)
+        other = _refit(fitted, data.without(int(rows[run]), output), seed=int(rows[run]))
+        figures = _predicted(other, data, level, torch.tensor([run]))[:, 0, output]
         mean[run, output], std[run, output], log_prob[run, output] = figures
     fields = observed.clone(), mean, std, observed - mean, log_prob, k, refitted
-    return LeaveOneOut(*(field.squeeze(-1).numpy() for field in fields))
+    return LeaveOneOut(*(field.squeeze(-1).numpy() for field in fields), data.outputs)
 
 
-def _refit(fitted: Fitted, row: int, run: int, output: int) -> tuple[Tensor, ...]:
-    """The mean, std and log density of one observation, from a fit that has not seen it."""
-    data, level = fitted.runs, int(fitted.data.level[row])
+def leave_groups_out(fitted: Fitted, groups: Groups, refit: bool) -> LeaveOneOut:
+    """The groups are dealt into a few folds, and each is predicted by a fit without its fold.
+
+    Where those draws can take other runs, the fold's other groups are given back to them.
+    """
+    data, level, labels = fitted.runs, groups.level, groups.labels
+    reusable = fitted.model.capabilities.reusable_draws
+    if not (refit or reusable):
+        raise InputError(
+            f"{type(fitted.model).__name__} cannot leave out a group without a new fit. Pass "
+            "refit=True."
+        )
+    parts = labels % (_MOST_APART if reusable and len(data.y) <= _MANY_RUNS else _FOLDS)
+    kept = {part: torch.as_tensor(~groups.hidden(parts == part)) for part in np.unique(parts)}
+    observed = data.ys[level].reshape(len(labels), -1)
+    figures, base = observed.new_empty((3, *observed.shape)), fitted
+    for fold in range(min(_FOLDS, len(groups))):
+        own = [part for part in kept if part % _FOLDS == fold]
+        if refit:
+            seen = torch.as_tensor(~groups.hidden(np.isin(parts, own)))
+            base = _refit(fitted, data.select(seen).rescaled(), seed=fold)
+        for part in own:
+            other, runs = base, torch.as_tensor(parts == part)
+            if not refit:
+                other = fitted.given(fitted.data.select(kept[part]))
+            elif len(own) > 1:
+                with suppress(InputError):  # the fold's transform may not reach the other runs
+                    latent = base.observation.latent(data.select(kept[part]))
+                    sizes = {"center": base.data.center, "scale": base.data.scale}
+                    other = base.given(latent.replace(**sizes))
+            figures[:, runs] = _predicted(other, data, level, runs)
+    mean, std, log_prob = figures.masked_fill(observed.isnan(), torch.nan)
+    k, refitted = torch.full_like(mean, torch.nan), ~observed.isnan() & refit
+    fields = observed.clone(), mean, std, observed - mean, log_prob, k, refitted
+    return LeaveOneOut(*(field.squeeze(-1).numpy() for field in fields), data.outputs, labels)
+
+
+def _refit(fitted: Fitted, data: Data, seed: int) -> Fitted:
     settings = SVI() if isinstance(fitted.settings, Given) else fitted.settings
-    other = fit(fitted.model, data.without(row, output), settings, seed=row)
-    y, known = (each[row].reshape(1, -1) for each in (data.y, data.noise))
+    return fit(fitted.model, data, settings, seed)
+
+
+@torch.no_grad()
+def _predicted(other: Fitted, data: Data, level: int, runs: Tensor) -> Tensor:
+    """(3, runs, outputs): the mean, std and log density of some of a fidelity's runs."""
+    x, found = data.xs[level][runs], []
+    y, known = (each[level][runs].reshape(len(x), -1) for each in (data.ys, data.noises))
     known = (known * other.observation.log_slope(y).exp()).square()
-    with torch.no_grad():
-        ((_, part),) = other.observed(data.xs[level][run, None], level)
-    noises = known.where(~known.isnan(), part.latent.noises)
-    part = replace(part, latent=replace(part.latent, noises=noises))
-    mean, std, noise = part.moments()
-    return mean[0, output], std.hypot(noise)[0, output], part.log_prob(y)[0, output]
+    for rows, part in other.observed(x, level):
+        noises = known[rows].where(~known[rows].isnan(), part.latent.noises)
+        part = replace(part, latent=replace(part.latent, noises=noises))
+        mean, std, noise = part.moments()
+        found.append(torch.stack([mean, std.hypot(noise), part.log_prob(y[rows])]))
+    return torch.cat(found, 1)
 
 
 def outliers(fitted: Fitted) -> "pd.DataFrame":

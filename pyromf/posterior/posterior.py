@@ -17,6 +17,7 @@ from pyromf.inference.result import scoped
 from pyromf.posterior import export, loo, sensitivity, store
 from pyromf.posterior.conditional import Dominance
 from pyromf.posterior.fitted import Fitted
+from pyromf.posterior.groups import Groups
 from pyromf.posterior.prediction import Gradient, Prediction, gradient
 
 if TYPE_CHECKING:
@@ -217,22 +218,35 @@ class Posterior:
         """
         return Posterior(self.fitted.reinterpolated())
 
-    def loo(self, fidelity: int | str | None = None, *, refit: bool = True) -> loo.LeaveOneOut:
-        """Predict each run from all the others.
+    def loo(
+        self, fidelity: int | str | None = None, *, refit: bool = True, groups: Any = None
+    ) -> loo.LeaveOneOut:
+        """Predict each run from all the others; or with `groups`, as if it were a new design.
 
-        The draws have seen that run, so they are reweighted by Pareto-smoothed importance sampling.
+        A run that is left out alone keeps its neighbours and its cheap twin, which flatter a fit.
+        The draws have seen it, so they are reweighted by Pareto-smoothed importance sampling.
 
         Args:
             fidelity: Whose runs to leave out. By default, the target's.
-            refit: Whether to fit again where Pareto k passes 0.7. Past 400 runs, it never does.
+            refit: Whether to fit again where Pareto k passes 0.7, which past 400 runs it never
+                does. With `groups`, whether to make five fits, each without a fifth of them.
+            groups: Runs to leave out together. "auto" groups those that lie near each other, at
+                any fidelity. Or give a label for each run, such as its material: a list for each
+                fidelity, or for this one alone, whose groups then take the near runs of the others.
 
         Returns:
             Each run's held-out mean, std and log density.
 
         Raises:
-            InputError: If this is a prior, or the fidelity is unknown.
+            InputError: If this is a prior, the fidelity is unknown, the labels do not match the
+                runs, or a group leaves too few runs to fit.
         """
-        return loo.leave_one_out(self.fitted, self.data.level_of(fidelity), refit)
+        level = self.data.level_of(fidelity)
+        if not len(self.data.y):
+            raise InputError("A prior has no runs to leave out. Call loo on the result of fit.")
+        if groups is None:
+            return loo.leave_one_out(self.fitted, level, refit)
+        return loo.leave_groups_out(self.fitted, Groups.of(self.data, level, groups), refit)
 
     def to_arviz(self, *, seed: int | None = 0) -> Any:
         """Export the fit.

@@ -245,6 +245,12 @@ def test_saves_and_loads(post, tmp_path):
 
 
 def test_leave_one_out_and_arviz(post):
+    if post.model.capabilities.reusable_draws:
+        grouped = post.loo(groups="auto", refit=False)
+        assert np.median(np.abs(grouped.residual) / grouped.std) < 2
+    else:
+        with pytest.raises(mf.InputError, match="refit=True"):
+            post.loo(groups="auto", refit=False)
     loo = post.loo(refit=False)
     assert loo.mean.shape == tuple(post.data.ys[-1].shape)
     assert np.median(np.abs(loo.residual) / loo.std) < 2
