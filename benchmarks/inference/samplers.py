@@ -61,6 +61,51 @@ def mixing(method: str, seeds: range, models: list[str] | None) -> None:
     common.print_table([method.upper(), *header], rows())
 
 
+def six(seed: int) -> Iterator[tuple[str, mf.Model, mf.Data, np.ndarray]]:
+    """One case of each model, on runs that change with the seed, with 20 test points."""
+    currin = mf.Data(*common.training_set(problems.currin, (12, 5), seed))
+    points = common.testing_set(problems.currin, seed)[0][:20]
+    grid = np.linspace(0.025, 0.975, 20)[:, None]
+    yield "GP, Currin, 12", mf.GP(), mf.Data(currin.xs[0], currin.ys[0]), points
+    yield "AR1, Currin, 12 + 5", mf.AR1(), currin, points
+    x = common.plain_hypercube(30, problems.forrester.bounds, seed)
+    y = problems.forrester.functions[-1](x)
+    y = np.random.default_rng(seed).normal(y, 0.1 + 1.5 * x[:, 0] ** 2)
+    yield "NDK, noisy Forrester, 30", mf.NDK(), mf.Data(x, y), grid
+    x = common.plain_hypercube(16, problems.forrester.bounds, seed)
+    yield "DGP, step, 16", mf.DGP(), mf.Data(x, problems.step.functions[0](x)), grid
+    yield "MFDGP, Currin, 12 + 5", mf.MFDGP(), currin, points
+    x = common.plain_hypercube(12, problems.one_d.bounds, seed)
+    yield "MODGP, one_d, 12", mf.MODGP(), mf.Data(x, problems.one_d.functions[0](x)), grid
+
+
+def predictions(seeds: range, models: list[str] | None) -> None:
+    """ArviZ's R-hat of each draw's predicted mean, and SVI's band beside that of all the draws."""
+
+    def figures(model: mf.Model, data: mf.Data, x: np.ndarray, seed: int) -> tuple[float, ...]:
+        post, seconds = common.timed(model.fit, data, method="hmc", seed=seed)
+        fitted, points = post.fitted, torch.as_tensor(x)
+        parts = [each.mixture(points, [len(data.xs) - 1]) for each in fitted.batches(None, len(x))]
+        means, stds = (torch.cat([getattr(p, k) for p in parts]) for k in ("means", "stds"))
+        by_chain = means.reshape(fitted.inference.chains, -1, means[0].numel()).numpy()
+        rhat = max(float(az.rhat(each)) for each in by_chain.transpose(2, 0, 1))
+        std, svi = (means.var(0) + stds.square().mean(0)).sqrt().numpy(), model.fit(data, seed=seed)
+        ratio = np.median(svi.predict(x).std.reshape(std.shape) / std)
+        return rhat, post.diagnostics.rhat, seconds, ratio, bool(svi.diagnostics.problems)
+
+    def rows() -> Iterator[list[object]]:
+        for each in zip(*map(six, seeds), strict=True):
+            name, model, *_ = each[0]
+            if not models or type(model).__name__ in models:
+                found = [figures(*case[1:], seed) for case, seed in zip(each, seeds, strict=True)]
+                rhat, own, seconds, *_ = np.transpose(found)
+                ratios = " ".join(f"{row[3]:.2f}{'!' * row[4]}" for row in found)
+                yield [name, max(rhat), max(own), np.median(seconds), ratios]
+
+    header = "Worst R-hat of a prediction", "Of a parameter", "Seconds", "SVI's std over its"
+    common.print_table(["HMC", *header], rows())
+
+
 def hyperpriors() -> tuple[torch.Tensor, torch.Tensor]:
     return pyro.sample("mu", dist.Normal(0.0, 1.0)), pyro.sample("tau", dist.HalfNormal(1.0))
 
@@ -108,7 +153,7 @@ def loo(seeds: range) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=["hmc", "nuts", "hierarchy", "loo"])
+    parser.add_argument("table", choices=["hmc", "nuts", "predictions", "hierarchy", "loo"])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--models", nargs="+", help="such as GP or MFDGP; by default, all")
     parser.add_argument("--draws", type=int, default=300, help="of Pyro's own NUTS")
@@ -116,6 +161,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     if options.table == "hierarchy":
         hierarchy(options.draws)
+    elif options.table == "predictions":
+        predictions(common.seeds(options.seeds), options.models)
     elif options.table == "loo":
         loo(common.seeds(options.seeds))
     else:

@@ -21,7 +21,7 @@ _LONGEST_STEP = 1.5  # in stds; leapfrog is unstable from 2
 _MOST_LEAPS = 48  # in whitened coordinates, longer paths seldom pay
 _JUMPING_LEAPS = 8  # where jumps carry the chains far, paths need only explore nearby
 _PATH = 2.25  # a third of a unit Gaussian's orbit
-WINDOWS = (0.15, 0.25, 0.35, 0.25)  # shares of the warm-up; the last tunes the step alone
+_WINDOWS = (0.15, 0.25, 0.35, 0.25)  # shares of the warm-up; the last tunes the step alone
 _TRIES, _COSTLY_TRIES = 24, 3  # proposals for each chain's jump: they cost about one path
 _RARE_JUMPS, _FREQUENT_JUMPS = 0.03, 0.3  # shares of the chains that jump in a transition
 _MISSED = 8  # chains from whose least likely places new peaks are sought
@@ -151,22 +151,27 @@ class Chains:
 
         It takes `count` transitions, or goes at the pace of `hurried` where jumps are frequent.
         """
-        for window, share in enumerate(WINDOWS, 1):
+        for window, share in enumerate(_WINDOWS, 1):
             tuner = StepTuner(self.step, self.settings.target_accept)
-            seen: list[tuple[Tensor, ...]] = []
-            while len(seen) < max(1, round(share * (hurried if self._jumps_often else count))):
-                self._nearby = self._jumps_often
-                self.step = tuner.after(self.advance()["acceptance_rate"])
-                seen.append((self.z, *self._candidates))
+            z = self._window(tuner, *(max(1, round(share * each)) for each in (count, hurried)))
             self.step = tuner.settled
-            z, places, chances = map(torch.cat, zip(*seen[len(seen) // 4 :], strict=True))
-            if window < len(WINDOWS):
-                self.factor = adapted(self.factor, z, self.settings.dense_mass is not False)
-            elif self.jumping < _RARE_JUMPS:
-                self.proposal = None
-            for _ in range(_REFITS):
-                if self.proposal:
-                    self.proposal = self.proposal.refitted(places.flatten(0, 1), chances.flatten())
+            if window < len(_WINDOWS):
+                self.factor = _adapted(self.factor, z, self.settings.dense_mass is not False)
+        if self.jumping < _RARE_JUMPS:
+            self.proposal = None
+
+    def _window(self, tuner: StepTuner, count: int, hurried: int) -> Tensor:
+        """Tune the step, and refit the proposal. Returns where the chains were after a quarter."""
+        seen: list[tuple[Tensor, ...]] = []
+        while len(seen) < (hurried if self._jumps_often else count):
+            self._nearby = self._jumps_often
+            self.step = tuner.after(self.advance()["acceptance_rate"])
+            seen.append((self.z, *self._candidates))
+        z, places, chances = map(torch.cat, zip(*seen[len(seen) // 4 :], strict=True))
+        for _ in range(_REFITS):
+            if self.proposal:
+                self.proposal = self.proposal.refitted(places.flatten(0, 1), chances.flatten())
+        return z
 
     def learn_from(self, z: Tensor, values: Tensor) -> bool:
         """Add the peaks that the proposal missed, if it is jumps that carry the chains.
@@ -190,7 +195,7 @@ def _times(rows: Tensor, factor: Tensor) -> Tensor:
     return rows @ factor if factor.ndim == 2 else (rows[:, None] @ factor)[:, 0]
 
 
-def adapted(factor: Tensor, z: Tensor, dense: bool = True) -> Tensor:
+def _adapted(factor: Tensor, z: Tensor, dense: bool) -> Tensor:
     """The factor of the covariance of z, shrunk toward the last one while draws are few."""
     centred, weight = z - z.mean(0), 3 * z.shape[1]
     covariance = (centred.mT @ centred + weight * factor @ factor.mT) / (len(z) + weight)

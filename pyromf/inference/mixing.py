@@ -68,10 +68,11 @@ def _ess(x: np.ndarray) -> np.ndarray:
     rho = 1 - (within[:, None] - covariances) / total[:, None]
     rho[:, 0] = 1.0
     pairs = rho[:, : 2 * max(1, (length - 1) // 2)].reshape(len(x), -1, 2).sum(2)
-    kept = np.minimum.accumulate(pairs, 1) > 0
+    falling = np.minimum.accumulate(pairs, 1)
+    kept = falling > 0
     kept[:, -1] = False
     rows, end = np.arange(len(x)), kept.sum(1)
     last = rho[rows, 2 * end]  # the first lag that is left counts once, which steadies the sum
     last = np.where((last > 0) | (pairs[rows, end] >= 0), last, 0.0)
-    time = 2 * (np.minimum.accumulate(pairs, 1) * kept).sum(1) - 1 + last
+    time = 2 * (falling * kept).sum(1) - 1 + last
     return np.where(total > 0, count / np.maximum(time, 1 / math.log10(count)), count)

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from pyromf.core.handlers import Values
-from pyromf.inference.hmc import DIVERGENCE, WINDOWS, Chains, StepTuner, adapted
+from pyromf.inference.hmc import DIVERGENCE, Chains, StepTuner
 
 _TREE_DEPTH = 7  # in whitened coordinates, longer paths seldom pay
 
@@ -124,15 +124,11 @@ class NoUTurnChains(Chains):
 
     _tuner: StepTuner | None = None
 
-    def warm_up(self, count: int, hurried: int) -> None:
-        for window, share in enumerate(WINDOWS, 1):
-            self._tuner = StepTuner(self.step, self.settings.target_accept)
-            self._rates: list[float] = []
-            z = self.run(max(1, round(share * count)))["z"]
-            self.step, self._tuner = self._tuner.settled, None
-            if window < len(WINDOWS):
-                later = z[:, z.shape[1] // 4 :].flatten(0, 1)
-                self.factor = adapted(self.factor, later, self.settings.dense_mass is not False)
+    def _window(self, tuner: StepTuner, count: int, hurried: int) -> torch.Tensor:
+        self._tuner = tuner
+        self._rates: list[float] = []
+        z, self._tuner = self.run(count)["z"], None
+        return z[:, count // 4 :].flatten(0, 1)
 
     def _tune(self, rate: float) -> None:
         """The step changes once for as many transitions as there are chains."""

@@ -1,13 +1,12 @@
 """The base of every model, a user's own included."""
 
-import copy
 import dataclasses
 import functools
 import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pyro
 import torch
@@ -16,7 +15,6 @@ from pyromf.core.data import Data
 from pyromf.core.errors import InferenceWarning, InputError, whole
 from pyromf.core.handlers import Rename, Values, in_outer_program, isolated
 from pyromf.core.memo import memoised
-from pyromf.core.tracked import detached, is_tracked
 from pyromf.gp.priors import Parameter, Prior, resolve
 from pyromf.gp.transforms import PLAIN, Observation
 from pyromf.inference import infer
@@ -26,13 +24,13 @@ from pyromf.inference.gaussian_guide import beginning
 from pyromf.inference.given import GivenDraws
 from pyromf.inference.guide_programs import trainable
 from pyromf.inference.laplace import Gaussian
-from pyromf.inference.result import Inference, WarmStart, scoped, with_problems
+from pyromf.inference.result import Inference, WarmStart
 from pyromf.inference.settings import Sampler, Settings, settings_for
-from pyromf.models.conflicts import conflicts
+from pyromf.models.conflicts import checked, conflicts
 from pyromf.models.custom.pointwise import Pointwise
+from pyromf.models.tracked import constant, refuse_tracked
 from pyromf.posterior import fitted
 from pyromf.posterior.conditional import Conditional
-from pyromf.posterior.custom_code import has_custom_code
 from pyromf.posterior.model import Capabilities, by_output, declared, spread
 from pyromf.posterior.posterior import Posterior
 
@@ -152,7 +150,7 @@ class Model:
         Args:
             data: The runs.
         """
-        self._refuse_tracked(data, "guide starts from a fit", "Use an autoguide of the program")
+        refuse_tracked(self, data, "guide starts from a fit", "Use an autoguide of the program")
         self._guide(data)(functools.partial(self.model, data))
 
     @memoised
@@ -213,9 +211,9 @@ class Model:
         settings = settings_for(
             method, guide=guide, draws=draws, chains=chains, warmup=warmup, steps=steps
         )
-        model, data = self._constant(_data(x, y, noise))
+        model, data = constant(self, _data(x, y, noise))
         data = data if device is None else data.on(device)
-        posterior = _checked(fitted.fit(model, data, settings, seed))
+        posterior = checked(fitted.fit(model, data, settings, seed))
         if isinstance(settings, Sampler) and (problems := posterior.diagnostics.problems):
             warnings.warn(" ".join(problems), InferenceWarning, stacklevel=2)
         return posterior
@@ -245,7 +243,7 @@ class Model:
         if not isinstance(data, Data):
             raise InputError("from_draws takes the runs first, as pyromf.Data(x, y).")
         given = GivenDraws.of(draws, scope)
-        return _checked(fitted.from_draws(*self._constant(data), given, type(self)._whole_density))
+        return checked(fitted.from_draws(*constant(self, data), given, type(self)._whole_density))
 
     def prior(
         self, x: Any, y: Any = None, *, draws: int = 256, seed: int | None = None
@@ -263,7 +261,7 @@ class Model:
         Raises:
             InputError: As for `fit`.
         """
-        return Posterior(fitted.prior(*self._constant(_data(x, y)), whole("draws", draws), seed))
+        return Posterior(fitted.prior(*constant(self, _data(x, y)), whole("draws", draws), seed))
 
     def parameters(self, x: Any = None, y: Any = None) -> "pd.DataFrame":
         """List what `priors` can reach.
@@ -383,33 +381,8 @@ class Model:
         for part in by_output(self, data).values() or [data]:
             self._priors(part)
 
-    def _constant(self, data: Data) -> tuple["Model", Data]:
-        """The model and the data with no gradients, which a fit cannot pass on."""
-        if not (data.tracked or is_tracked(self.priors)):
-            return self, data
-        self._refuse_tracked(data, "fit is not differentiable", "Call model.model(data) instead")
-        model = copy.copy(self)
-        object.__setattr__(model, "priors", detached(self.priors))
-        return model, data.detached()
-
     def _check_tracked(self, data: Data) -> None:
         """Refuse the values of an outer program whose gradients `model` would cut."""
-
-    def _refuse_tracked(
-        self, data: Data, why: str, fix: str, names: tuple[str, ...] = ("",)
-    ) -> None:
-        """In an outer program, refuse tracked runs, and tracked priors whose names start so."""
-        if not in_outer_program():
-            return
-        found = ["the Data"] * data.tracked
-        for part in [] if found else by_output(self, data).values() or [data]:
-            priors = (each for each in self._priors(part) if each.tracked)
-            found += [repr(p.parameter.name) for p in priors if p.parameter.name.startswith(names)]
-        if found:
-            raise InputError(
-                f"The gradient in {found[0]} would be cut: {type(self).__name__}'s {why}. {fix}, "
-                "or detach that value if it is a constant."
-            )
 
     @memoised
     def _priors(self, data: Data) -> list[Prior]:
@@ -436,25 +409,6 @@ class Model:
             if repr(value) not in (repr(each.default), "{}")
         ]
         return f"{type(self).__name__}({', '.join(changed)})"
-
-
-def _checked(fit: fitted.Fitted) -> Posterior:
-    """The posterior, whose checks also name any prior of the user's that the runs contradict."""
-    model = cast(Model, fit.model)
-
-    def find() -> list[str]:
-        draws, parts = fit.inference.draws, by_output(model, fit.data)
-        with isolated(0), torch.no_grad():
-            try:
-                each = {k: model._conflicts(part, scoped(draws, k)) for k, part in parts.items()}
-                named = [f"{output}: {said}" for output, found in each.items() for said in found]
-                return named if parts else model._conflicts(fit.data, draws)
-            except InputError:  # only the user's own guide can fit this program
-                return []
-
-    if model.priors or has_custom_code(model):
-        return Posterior(dataclasses.replace(fit, inference=with_problems(fit.inference, find)))
-    return Posterior(fit)
 
 
 def _data(x: Any, y: Any = None, noise: Any = None) -> Data:

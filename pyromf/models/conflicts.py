@@ -6,18 +6,45 @@ a prior predictive check, with the posterior's median as its statistic.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from pyromf.core.centring import bijection
-from pyromf.core.handlers import Values, unwrapped
+from pyromf.core.errors import InputError
+from pyromf.core.handlers import Values, isolated, unwrapped
 from pyromf.gp.priors import Parameter
 from pyromf.inference.density import Density
+from pyromf.inference.result import scoped, with_problems
+from pyromf.posterior.custom_code import has_custom_code
+from pyromf.posterior.fitted import Fitted
+from pyromf.posterior.model import by_output
+from pyromf.posterior.posterior import Posterior
 
 _TAIL = 5e-4  # of a prior's mass on each side, shared among its entries
 _DRAWS, _MOST_ENTRIES = 40_000, 64
 _DEFAULT_STDS = 6.0  # a default prior is vague on purpose, and exact codes often pass 3
+
+
+def checked(fit: Fitted) -> Posterior:
+    """The posterior, whose checks also name any prior of the user's that the runs contradict."""
+    model: Any = fit.model
+
+    def find() -> list[str]:
+        draws, parts = fit.inference.draws, by_output(model, fit.data)
+        with isolated(0), torch.no_grad():
+            try:
+                each = {k: model._conflicts(part, scoped(draws, k)) for k, part in parts.items()}
+                named = [f"{output}: {said}" for output, found in each.items() for said in found]
+                return named if parts else model._conflicts(fit.data, draws)
+            except InputError:  # only the user's own guide can fit this program
+                return []
+
+    if model.priors or has_custom_code(model):
+        return Posterior(replace(fit, inference=with_problems(fit.inference, find)))
+    return Posterior(fit)
 
 
 def conflicts(

@@ -24,6 +24,7 @@ from pyromf.gp.transforms import LIKELIHOODS, PLAIN, Observation
 from pyromf.inference.result import Inference
 from pyromf.inference.settings import SVI
 from pyromf.models.base import Model
+from pyromf.models.tracked import refuse_tracked
 from pyromf.posterior.model import Capabilities, by_output
 
 _QUICK = SVI(draws=32)
@@ -81,7 +82,7 @@ class TransformedModel(Model):
 
     def _check_tracked(self, data: Data) -> None:
         if "auto" in self._by_output("transform", data) and data.tracked:
-            self._refuse_tracked(data, 'transform="auto" is chosen by fits', "Name the transform")
+            refuse_tracked(self, data, 'transform="auto" is chosen by fits', "Name the transform")
 
     def _by_output(self, setting: str, data: Data) -> list[Any]:
         """A setting for each output. One that a dict does not name has the class's default."""

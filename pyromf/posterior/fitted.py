@@ -62,17 +62,18 @@ class Fitted:
             return self.source or self.data
         return self.observation.restored(self.data)
 
+    @property
+    def in_chains(self) -> bool:
+        """Whether neighbouring draws may be alike. If not, the first few are spread best."""
+        return "diverging" in self.inference.stats or isinstance(self.settings, Given)
+
     @cached_property
     def components(self) -> Tensor:
         """The draws that predictions use."""
         count, (least, most) = self.inference.count, _COMPONENTS
         held = max(8, _HELD // (self.data.y.numel() + 1) ** 2)
         kept = min(count, max(least, count // 8), most, held)
-        if "diverging" in self.inference.stats or isinstance(
-            self.settings, Given
-        ):  # spread along chains
-            return torch.linspace(0, count - 1, kept).long()
-        return torch.arange(kept)
+        return torch.linspace(0, count - 1, kept).long() if self.in_chains else torch.arange(kept)
 
     def condition(self, draws: Tensor) -> Conditional:
         """The conditional of all outputs, at the draws with these indices."""

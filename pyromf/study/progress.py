@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from tqdm.auto import tqdm
 
+from pyromf.core.terminal import can_redraw
 from pyromf.study.engine import Engine
 from pyromf.study.trial import total
 
@@ -15,19 +16,12 @@ _LINE = "cost {n:g} of {total:g} [{elapsed}{postfix}]"
 _GAP_SHARE, _LEAST_GAP, _MOST_GAP = 0.25, 10.0, 600.0
 
 
-def _can_redraw() -> bool:
-    """Whether standard error is a terminal or a notebook's cell, as opposed to a log."""
-    with suppress(AttributeError, ValueError):  # there is none, or it is closed
-        return sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
-    return False
-
-
 class Progress:
     """A bar, or in a log a line now and then. It does nothing unless it is `shown`."""
 
     def __init__(self, engine: Engine, budget: float, shown: bool) -> None:
         self._engine, self._budget, self._shown = engine, budget, shown
-        redraws = shown and _can_redraw()
+        redraws = shown and can_redraw()
         self._bar = tqdm(total=budget, bar_format="{bar} " + _LINE) if redraws else None
         self._spent, self._text = 0.0, ""
         self._standing: list[str] = []

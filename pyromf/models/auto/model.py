@@ -21,6 +21,7 @@ from pyromf.models.auto.candidates import candidates
 from pyromf.models.base import Model, per_output
 from pyromf.models.kernel_model import TransformedModel, evidence
 from pyromf.models.shallow.model import Shallow
+from pyromf.models.tracked import refuse_tracked
 from pyromf.posterior.conditional import Conditional
 from pyromf.posterior.mixture import Mixture
 from pyromf.posterior.model import Capabilities, by_output, under
@@ -114,7 +115,7 @@ class Auto(TransformedModel):
         return [each for model in self._suited(data).values() for each in model._priors(data)]
 
     def _check_tracked(self, data: Data) -> None:
-        self._refuse_tracked(data, "members are weighted after their fits", "Use one, such as GP")
+        refuse_tracked(self, data, "members are weighted after their fits", "Use one, such as GP")
 
     def _check(self, data: Data) -> None:
         super()._check(data)

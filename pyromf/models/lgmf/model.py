@@ -28,6 +28,7 @@ from pyromf.models.lgmf.galerkin import Galerkin
 from pyromf.models.lgmf.prediction import LocalisedConditional, SourceMoments, sites_of
 from pyromf.models.ndk import NDK
 from pyromf.models.shallow.model import Shallow
+from pyromf.models.tracked import refuse_tracked
 from pyromf.posterior.conditional import Conditional
 from pyromf.posterior.model import under
 
@@ -122,7 +123,7 @@ class LGMF(Shallow):
             _observe_target(target, stages)
 
     def _check_tracked(self, data: Data) -> None:
-        self._refuse_tracked(data, "program fits its sources first", "Use AR1 or LMC")
+        refuse_tracked(self, data, "program fits its sources first", "Use AR1 or LMC")
 
     @memoised
     def _stages(self, data: Data) -> _Stages:

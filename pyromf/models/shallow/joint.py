@@ -55,7 +55,7 @@ def noise(conditional: Exact, x: Tensor, level: int) -> Tensor:
 
 def spread(fitted: Fitted, count: int) -> Tensor:
     """A few draws: along the chains of a sampler, or else the first, which are spread best."""
-    step = len(fitted.components) // count if "diverging" in fitted.inference.stats else 1
+    step = len(fitted.components) // count if fitted.in_chains else 1
     return fitted.components[:: max(1, step)][:count]
 
 

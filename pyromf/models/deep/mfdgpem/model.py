@@ -21,6 +21,7 @@ from pyromf.models.base import Model
 from pyromf.models.deep.mfdgp.layers import input_axis
 from pyromf.models.deep.mfdgp.model import MFDGP
 from pyromf.models.deep.mfdgpem.mappings import Nominal, check_mappings, nominal
+from pyromf.models.tracked import refuse_tracked
 
 _MAPPING_INDUCING = 8
 
@@ -52,7 +53,7 @@ class MFDGPEM(MFDGP):
     def _check_tracked(self, data: Data) -> None:
         super()._check_tracked(data)
         if is_tracked(data.xs):
-            self._refuse_tracked(data, "mappings take x in NumPy", "Use MFDGP")
+            refuse_tracked(self, data, "mappings take x in NumPy", "Use MFDGP")
 
     def declare(self, data: Data) -> Sequence[Parameter]:
         parameters = list(super().declare(data))

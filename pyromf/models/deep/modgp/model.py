@@ -35,6 +35,7 @@ from pyromf.models.base import per_output
 from pyromf.models.deep.modgp.gibbs import Clique, GibbsConditional, Node, gather
 from pyromf.models.kernel_model import KernelModel, prior_spread
 from pyromf.models.shallow.model import noise_parameter, trend_parameter
+from pyromf.models.tracked import refuse_tracked
 from pyromf.posterior.conditional import Conditional
 
 # A gradient holds about 100 matrices over the runs, for each output and each draw.
@@ -75,7 +76,7 @@ class MODGP(KernelModel):
         limits.within(data.y.numel(), _MOST_VALUES, what, "Use LMC, or fewer runs.")
 
     def _check_tracked(self, data: Data) -> None:
-        self._refuse_tracked(data, "program fits its starts first", "Use LMC", _OF_STARTS)
+        refuse_tracked(self, data, "program fits its starts first", "Use LMC", _OF_STARTS)
 
     def declare(self, data: Data) -> Sequence[Parameter]:
         codes, scale, edges = {"code": code_names(data)}, data.scale.flatten(), _edges(data)
