@@ -138,6 +138,14 @@ class Layer:
         cross = gaussian.whiten(self.factor, self.prior.covariance(x, self._x).mT)
         return self.mean(x) + torch.einsum("...m,...mn->...n", self._white, cross), cross
 
+    def sensitivity(self, x: Tensor) -> Tensor:
+        """(..., n, m): the slope of the mean at x by each whitened inducing value."""
+        return self._project(x)[1][..., self._count :, :].mT
+
+    def whitened(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """The runs' residual (..., n) and `columns` (..., n, k), in stds of the runs' marginal."""
+        return self._white[..., : self._count], gaussian.whiten(self._runs_factor, columns)
+
     def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance at x (..., n, inputs), each (..., n)."""
         mean, cross = self._project(x)

@@ -6,14 +6,14 @@ from functools import cache
 import torch
 
 from pyromf.core import float64
-from pyromf.inference.correction import QUICK, Spread, probed
+from pyromf.inference.correction import QUICK, probed
 from pyromf.inference.density import Density
 from pyromf.inference.diagnostics import Diagnostics, diagnose
 from pyromf.inference.gaussian_guide import DEEP, beginning
 from pyromf.inference.guides import with_autoguide
 from pyromf.inference.laplace import ascend, peaks
 from pyromf.inference.mcmc import FIRST_STEP, hmc, nuts
-from pyromf.inference.result import Inference, WarmStart
+from pyromf.inference.result import Inference, Predictor, WarmStart
 from pyromf.inference.settings import HMC, MAP, NUTS, SVI, Settings
 from pyromf.inference.svi import full_rank
 from pyromf.inference.warm_start import ModeStart
@@ -26,13 +26,14 @@ def infer(
     density: Density,
     settings: Settings,
     start: WarmStart | None = None,
-    spread: Spread | None = None,
+    predict: Predictor | None = None,
 ) -> Inference:
     """Draws from `density`.
 
     Args:
         start: That of an earlier, similar fit.
-        spread: If it is given, SVI's diagnostics check the band of its predictions.
+        predict: If it is given, HMC waits for its predictions to mix, and SVI's diagnostics check
+            their band.
     """
     if not density.size:  # every parameter is fixed
         return Inference(density.constrain(torch.zeros(1, 0)), 1, guide=lambda: None)
@@ -42,10 +43,10 @@ def infer(
         case NUTS():
             fit = nuts(density, settings, start)
         case HMC():
-            fit = hmc(density, settings, start)
+            fit = hmc(density, settings, start, predict)
         case SVI(full_rank=True):
             fit = full_rank(density, settings, start)
-            fit = probed(density, fit, spread) if spread and fit.count > QUICK else fit
+            fit = probed(density, fit, predict) if predict and fit.count > QUICK else fit
         case SVI():
             fit = with_autoguide(density, settings)
         case MAP():

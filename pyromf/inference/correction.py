@@ -6,7 +6,7 @@ draws are resampled by their importance weights, as in Pathfinder (Zhang and oth
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -18,12 +18,9 @@ from pyromf.inference import jumps, mcmc
 from pyromf.inference.density import Density
 from pyromf.inference.diagnostics import Diagnostics, diagnose, of_weights
 from pyromf.inference.laplace import Gaussian
-from pyromf.inference.result import Inference
+from pyromf.inference.result import Inference, Predictor
 from pyromf.inference.settings import HMC
 from pyromf.inference.warm_start import GaussianStart
-
-Spread = Callable[[Values], Tensor]
-"""From draws of the sites to the predictive std at a few fixed points."""
 
 QUICK = 64  # a fit of so few draws is for a search or a comparison, and is left as it is
 _COMPONENTS, _ROUNDS = 4, 2  # rounds before the mixture is widened, and after
@@ -91,7 +88,7 @@ def _resampled(weights: Tensor, count: int) -> Tensor:
     return taken[order.argsort()] // len(repeats)
 
 
-def probed(density: Density, fit: Inference, spread: Spread) -> Inference:
+def probed(density: Density, fit: Inference, predict: Predictor) -> Inference:
     """`fit`, with checks that set its band beside that of a short run of HMC from its guide.
 
     That is a surer guide than Pareto k, which passes its limit on many fits that predict well.
@@ -101,6 +98,10 @@ def probed(density: Density, fit: Inference, spread: Spread) -> Inference:
         return fit
     if not density.vectorised:
         return fit
+
+    def spread(draws: Values) -> Tensor:
+        predicted = predict(draws)
+        return torch.tensor([math.nan]) if predicted is None else predicted.std
 
     def checks() -> Diagnostics:
         found = diagnose(fit)

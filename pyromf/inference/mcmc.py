@@ -17,7 +17,7 @@ from pyromf.inference.laplace import Gaussian
 from pyromf.inference.mixing import mixing
 from pyromf.inference.nuts import NoUTurnChains
 from pyromf.inference.progress import progress
-from pyromf.inference.result import Inference, WarmStart
+from pyromf.inference.result import Inference, Predictor, WarmStart
 from pyromf.inference.settings import HMC, NUTS, Sampler
 from pyromf.inference.warm_start import ChainStart, GaussianStart
 
@@ -76,7 +76,9 @@ def _result(chains: Chains, kept: Values) -> Inference:
     return Inference(draws, count, len(z), stats, warm_start=start, checks=cache(checks))
 
 
-def hmc(density: Density, settings: HMC, start: WarmStart | None) -> Inference:
+def hmc(
+    density: Density, settings: HMC, start: WarmStart | None, predict: Predictor | None = None
+) -> Inference:
     """Many chains as one batch. Unless `draws` is given, they run until they have mixed."""
     warm = _is_warm(density, start)
     # With few runs, a batch of 32 costs little more than one chain.
@@ -97,10 +99,12 @@ def hmc(density: Density, settings: HMC, start: WarmStart | None) -> Inference:
     with progress("HMC", unit="draw") as bar:
         chains = Chains(density, settings, frame(white), frame.factor, step, proposal, bar.update)
         chains.warm_up(warmup or _HMC_WARMUP, warmup or _HURRIED_WARMUP)
-        return _result(chains, _run(chains, settings.draws))
+        return _result(chains, _run(chains, settings.draws, predict))
 
 
-def _run(chains: Chains, draws: int | None, learn: bool = True) -> Values:
+def _run(
+    chains: Chains, draws: int | None, predict: Predictor | None, learn: bool = True
+) -> Values:
     """As `chains.run`. With no `draws`, until the chains have mixed.
 
     Draws that are far from mixed may once go to mend the jumps, as more warm-up.
@@ -110,12 +114,26 @@ def _run(chains: Chains, draws: int | None, learn: bool = True) -> Values:
         if more := stop - kept["z"].shape[1]:
             kept = {name: torch.cat([kept[name], v], 1) for name, v in chains.run(more).items()}
         z = kept["z"]
-        rhat, ess, *_ = mixing(density.judged(density.constrain(z.flatten(0, 1))), len(z))
-        if rhat <= _GOOD_RHAT and ess >= _GOOD_ESS:
+        sites = density.constrain(z.flatten(0, 1))
+        rhat, ess, *_ = mixing(density.judged(sites), len(z))
+        if rhat <= _GOOD_RHAT and ess >= _GOOD_ESS and _agree(chains, sites, predict):
             break
         if learn and rhat > MOST_RHAT and chains.learn_from(z, kept["lp"]):
-            return _run(chains, None, learn=False)
+            return _run(chains, None, predict, learn=False)
     return kept
+
+
+def _agree(chains: Chains, sites: Values, predict: Predictor | None) -> bool:
+    """Whether the chains predict alike. A prediction may mix more slowly than any one site."""
+    if predict is None or not chains.density.vectorised:
+        return True
+    means = []
+    for rows in torch.arange(len(next(iter(sites.values())))).split(chains.density.chunk):
+        if (predicted := predict({name: each[rows] for name, each in sites.items()})) is None:
+            return True
+        means.append(predicted.means)
+    mean = torch.cat(means)
+    return bool((mean == mean[0]).all()) or mixing({"": mean}, len(chains.z)).rhat <= _GOOD_RHAT
 
 
 def nuts(density: Density, settings: NUTS, start: WarmStart | None) -> Inference:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -18,6 +18,20 @@ _JOINED = {
     "step_size": torch.minimum,
     "tree_depth": torch.maximum,
 }
+
+
+class Predicted(Protocol):
+    """Predictions at a few fixed points: each draw's `means` (draws, ...), and the whole `std`."""
+
+    @property
+    def means(self) -> Tensor: ...
+
+    @property
+    def std(self) -> Tensor: ...
+
+
+Predictor = Callable[[Values], Predicted | None]
+"""From draws of the sites. It gives None if the program's model cannot predict."""
 
 
 class WarmStart:

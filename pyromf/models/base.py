@@ -31,7 +31,7 @@ from pyromf.models.custom.pointwise import Pointwise
 from pyromf.models.tracked import constant, refuse_tracked
 from pyromf.posterior import fitted
 from pyromf.posterior.conditional import Conditional
-from pyromf.posterior.model import Capabilities, by_output, declared, spread
+from pyromf.posterior.model import Capabilities, at_probes, by_output, declared
 from pyromf.posterior.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -324,7 +324,7 @@ class Model:
         Returns:
             Draws of every latent and deterministic site.
         """
-        return infer(self._density(data), settings, start, functools.partial(spread, self, data))
+        return infer(self._density(data), settings, start, functools.partial(at_probes, self, data))
 
     def condition(self, data: Data, theta: Values) -> Conditional:
         """Condition one output, or all of a joint model's. By default this maps `predict`.

@@ -15,6 +15,7 @@ from pyromf.gp.transforms import Observation
 from pyromf.inference.result import Inference, WarmStart
 from pyromf.inference.settings import Settings
 from pyromf.posterior.conditional import Conditional
+from pyromf.posterior.mixture import Mixture
 
 _POINTS = 32
 
@@ -90,13 +91,13 @@ def declared(model: Fittable, data: Data) -> Sequence[Parameter]:
 
 
 @torch.no_grad()
-def spread(model: Fittable, data: Data, theta: Values) -> torch.Tensor:
-    """The target's predictive std at points spread over the runs; NaN if it cannot predict."""
+def at_probes(model: Fittable, data: Data, theta: Values) -> Mixture | None:
+    """The target's predictive at points spread over the runs; None if the model cannot predict."""
     x = probes(data, _POINTS)
     try:
-        return model.condition(data, theta).mixture(x, [len(data.fidelities) - 1]).std
+        return model.condition(data, theta).mixture(x, [len(data.fidelities) - 1])
     except (InputError, FitError):
-        return torch.tensor([math.nan])
+        return None
 
 
 def under(scope: str, parameters: Sequence[Parameter]) -> list[Parameter]:

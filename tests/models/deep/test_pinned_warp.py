@@ -18,8 +18,8 @@ def test_it_is_the_programs_density_times_the_jacobian():
     with isolated(0):
         plain = mf.DGP(inducing=8)._density(DATA)
         pinned, z = Pinned(plain, DATA, DATA.x), 0.5 * torch.randn(1, plain.size)
-        w = pinned.pinned(z)
-        jacobian = torch.autograd.functional.jacobian(lambda a: pinned.pinned(a[None])[0], z[0])
+        w = pinned.from_plain(z)
+        jacobian = torch.autograd.functional.jacobian(lambda a: pinned.from_plain(a[None])[0], z[0])
         assert float(pinned(w)) == pytest.approx(float(plain(z) - jacobian.slogdet()[1]), abs=1e-6)
         torch.testing.assert_close(pinned.constrain(w), plain.constrain(z))
 
@@ -31,7 +31,7 @@ def test_its_coordinates_are_the_runs_places_in_lengthscales():
         z = 0.5 * torch.randn(1, plain.size)
         theta = plain.constrain(z)
         hidden = model._warped(DATA, theta | {"_inducing": theta["_inducing"][0]}).warp(DATA.x)
-        places = plain.split(Pinned(plain, DATA, DATA.x).pinned(z))["_values"].flatten()[1:6]
+        places = plain.split(Pinned(plain, DATA, DATA.x).from_plain(z))["_values"].flatten()[1:6]
     expected = (hidden.flatten()[1:] - hidden.flatten()[0]) / theta["lengthscale"].item()
     torch.testing.assert_close(places, expected, atol=1e-3, rtol=0)
 

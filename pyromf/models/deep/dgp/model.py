@@ -39,9 +39,8 @@ from pyromf.posterior.mixture import Mixture
 _MOST_INDUCING = 500
 _MOST_VALUES = 100_000  # inducing values, over all hidden units
 _PROBES, _PROBED_ENTRIES = 8, 2_000_000  # points that judge a sampler; covariances held at once
-_HMC_DRAWS = 80  # of each chain: every path is long, so running until mixed could take minutes
 # Short paths only diffuse, and a longer step leaves a chain stuck where the posterior is thinnest.
-_PINNED = HMC(chains=12, warmup=50, draws=100, max_steps=96, target_accept=0.9)
+_PINNED = HMC(chains=12, warmup=50, max_steps=96, target_accept=0.9)
 # Of y's spread, with one input. The runs then pin the warp, and smaller noise is only a funnel.
 # With more inputs no floor is set, since it would cost a search its last digits.
 _LEAST_NOISE = 1e-3
@@ -237,10 +236,9 @@ class DGP(Deep):
     def _sample(self, data: Data, settings: Sampler, start: WarmStart | None) -> Inference:
         density = self._density(data)
         pinned = start is None and len(data.inputs) == 1 and Pinned.suits(density)
-        if isinstance(settings, HMC) and not settings.draws:
-            usual = _PINNED if pinned else HMC(draws=_HMC_DRAWS)
+        if isinstance(settings, HMC) and pinned and not settings.draws:
             given = {name: value for name, value in vars(settings).items() if value is not None}
-            settings = dataclasses.replace(usual, **given)
+            settings = dataclasses.replace(_PINNED, **given)
         if start is not None:
             return infer(density, settings, start)
         # The mode is a warp that fits the runs by chance, far from the mass.

@@ -3,32 +3,23 @@
 Whitened values suit a warp that the runs say little about. With one unit they say nearly all: each
 run's place in the hidden layer, in lengthscales of f, is settled by its output. No kernel parameter
 can then move unless every whitened value follows it along a thin curve. So a sampler takes those
-places as its coordinates (the centred form of Papaspiliopoulos, Roberts and Skold, 2007). The
-density is still the program's own, times the Jacobian.
+places as its coordinates (the centred form of Papaspiliopoulos, Roberts and Skold, 2007).
 """
-
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
 from pyromf.core.data import Data
-from pyromf.core.handlers import Values, unwrapped
-from pyromf.gp.gaussian import cholesky
+from pyromf.core.handlers import unwrapped
 from pyromf.gp.layer import Inducing, Layer, stationary
-from pyromf.inference import infer
+from pyromf.inference.coordinates import Reparametrised
 from pyromf.inference.density import Density
-from pyromf.inference.laplace import Gaussian
-from pyromf.inference.result import Inference
-from pyromf.inference.settings import Sampler
-from pyromf.inference.warm_start import ChainStart, GaussianStart
 
 _SITES = "lengthscale", "warp_amplitude", "warp_lengthscale"
-_DRAWS = 2000  # that carry a Gaussian from one set of coordinates to the other
 
 
-class Pinned(Density):
+class Pinned(Reparametrised):
     """A `DGP`'s density, with each run's place, from the first run's, for its whitened value.
 
     Args:
@@ -36,8 +27,8 @@ class Pinned(Density):
     """
 
     def __init__(self, density: Density, data: Data, runs: Tensor) -> None:
-        vars(self).update(vars(density))
-        self.plain, self._runs, self._span = density, runs, data.span
+        super().__init__(density)
+        self._runs, self._span = runs, data.span
         at = density.split(torch.arange(density.size))
         self._kernels = torch.cat([at[name].flatten() for name in _SITES])
         first = int(at["_values"].flatten()[0])
@@ -69,34 +60,14 @@ class Pinned(Density):
         shift = (self._runs[1:] - self._runs[0]) / length[:, None, None]
         return shift + gaps[..., :1] * head[:, -1:, None], gaps[..., 1:]
 
-    def pinned(self, z: Tensor) -> Tensor:
-        """From the plain density's coordinates to these."""
+    def from_plain(self, z: Tensor) -> Tensor:
         head, values, tail = z.tensor_split(self._cuts, 1)
         shift, triangle = self._places(head, z)
         return torch.cat([head, (shift + triangle @ values[..., None])[..., 0], tail], 1)
 
-    def whitened(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        """The reverse, with its log Jacobian."""
+    def to_plain(self, w: Tensor) -> tuple[Tensor, Tensor]:
         head, places, tail = w.tensor_split(self._cuts, 1)
         shift, triangle = self._places(head, w)
         values = torch.linalg.solve_triangular(triangle, places[..., None] - shift, upper=False)
         volume = triangle.diagonal(dim1=1, dim2=2).log().sum(1)
         return torch.cat([head, values[..., 0], tail], 1), -volume
-
-    def __call__(self, z: Tensor, params: Values | None = None) -> Tensor:
-        plain, jacobian = self.whitened(z)
-        return self.plain(plain, params) + jacobian
-
-    def constrain(self, z: Tensor) -> Values:
-        return self.plain.constrain(torch.cat([self.whitened(w)[0] for w in z.split(self.chunk)]))
-
-    def sample(self, settings: Sampler, guide: Gaussian) -> Inference:
-        """Sample from about a `guide` of the plain density, and leave a start for that density."""
-        spread = self.pinned(guide(torch.randn(_DRAWS, self.size)))
-        frame = Gaussian(spread.mean(0), cholesky(spread.T.cov()))
-        fit = infer(self, settings, GaussianStart.of(self, frame))
-        end = fit.warm_start
-        assert isinstance(end, ChainStart)
-        last = self.whitened(end.within(self)(end.white))[0]
-        frame = Gaussian(last.mean(0), guide.factor)
-        return replace(fit, warm_start=ChainStart.after(self.plain, frame, last, end.step))

@@ -23,6 +23,7 @@ from pyromf.gp.priors import Parameter, log_normal
 from pyromf.gp.trends import Latent
 from pyromf.inference import infer, svi
 from pyromf.inference.blocks import BlockGaussian, ascend
+from pyromf.inference.coordinates import Reparametrised
 from pyromf.inference.correction import QUICK, corrected, probed
 from pyromf.inference.density import Density
 from pyromf.inference.guide_programs import refusing
@@ -34,7 +35,7 @@ from pyromf.models.deep.mfdgp.network import COPIES, LayeredConditional, Link, N
 from pyromf.models.kernel_model import prior_spread
 from pyromf.models.shallow.model import noise_parameter, trend_parameter
 from pyromf.posterior.conditional import Conditional
-from pyromf.posterior.model import spread
+from pyromf.posterior.model import at_probes
 
 _GUIDED_WARMUP = 50  # transitions of HMC: the guide has done part of the work
 _FEW_CHEAP_RUNS = 48  # so few can mislead a fit that takes them alone
@@ -147,16 +148,22 @@ class Autoregressive(Deep):
     def infer(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
         inducing = self._inducing(data)
         density = self._density_at(data, inducing)
-        starts, band = partial(self._starts, data), partial(spread, self, data)
+        starts, predict = partial(self._starts, data), partial(at_probes, self, data)
         if isinstance(settings, Sampler) and start is None and density.size:
             # The mode of all the layers at once is often a poor one: SVI's guide is a better start.
             start = fit_guide(density, SVI(draws=1), None, starts, []).warm_start
             if isinstance(settings, HMC):
                 settings = replace(settings, warmup=settings.warmup or _GUIDED_WARMUP)
+            if isinstance(start, GaussianStart) and (other := self._for_sampler(density, data)):
+                return other.sample(settings, start.within(density), predict)
         if not (isinstance(settings, SVI) and settings.full_rank and density.size):
-            return infer(density, settings, start, band)
+            return infer(density, settings, start, predict)
         fit = fit_guide(density, settings, start, starts, self._movable(data, inducing))
-        return probed(density, fit, band) if fit.count > QUICK else fit
+        return probed(density, fit, predict) if fit.count > QUICK else fit
+
+    def _for_sampler(self, density: Density, data: Data) -> Reparametrised | None:
+        """The density in coordinates that suit a sampler better, if there are any."""
+        return None
 
     def _starts(self, data: Data) -> list[GaussianStart]:
         return shallow_starts(data, partial(self._density_at, data, {}))

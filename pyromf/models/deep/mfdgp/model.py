@@ -19,7 +19,9 @@ from pyromf.core.handlers import Values
 from pyromf.gp.gaussian import Base
 from pyromf.gp.layer import Inducing, spread_out
 from pyromf.gp.priors import Parameter, log_normal
+from pyromf.inference.density import Density
 from pyromf.inference.warm_start import GaussianStart
+from pyromf.models.deep.mfdgp.informed import Informed
 from pyromf.models.deep.mfdgp.layers import Autoregressive
 from pyromf.models.deep.mfdgp.network import Link
 
@@ -94,6 +96,11 @@ class MFDGP(Autoregressive):
 
     def _whitened(self, data: Data, inducing: Values) -> dict[str, tuple[int, ...]]:
         return {site.replace("_inducing", "_values"): (len(z),) for site, z in inducing.items()}
+
+    def _for_sampler(self, density: Density, data: Data) -> Informed | None:
+        if len(data.xs) == 1 or not all(data.sizes):
+            return None
+        return Informed(density, data, lambda theta: self._network(data, theta, None))
 
     def _starts(self, data: Data) -> list[GaussianStart]:
         """Where a fidelity seems to fall as the one below rises, also start from a negative rho."""

@@ -88,8 +88,14 @@ class Network:
         """What a fidelity's layer is given at x: x, and the `value` there of the layer below."""
         if level == 0:
             return x
-        below = self.inputs(self.mappings[level - 1](x) if self.mappings else x, level - 1, value)
+        below = self.below(x, level, value)
         return join([x.mT, (value or self.value)(level - 1, below)[..., None, :]], -2).mT
+
+    def below(
+        self, x: Tensor, level: int, value: Callable[[int, Tensor], Tensor] | None = None
+    ) -> Tensor:
+        """What the layer below is given, when a fidelity reads it at x."""
+        return self.inputs(self.mappings[level - 1](x) if self.mappings else x, level - 1, value)
 
     def inputs_and_variance(self, x: Tensor, level: int) -> tuple[Tensor, Tensor | None]:
         """`inputs`; and the variance of the layer below, if only its mean is passed up."""
