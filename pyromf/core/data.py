@@ -82,6 +82,7 @@ class Data:
     own_values: bool = False  # whether a user's arrays hold those inputs, as opposed to columns
     siblings: tuple[str, ...] = ()  # all the outputs, where this one was split from them
     latent: bool = False  # whether this is a model's view of the runs, in its own units
+    logged: tuple[str, ...] = ()  # the outputs that are plain logs in that view
     student: bool = False  # whether the noise is a Student t in that view
     # Of a search's view: (fidelities, [outputs,] 2), the range of the values that matter to it; the
     # outputs whose replicates differ; and those whose sources it has brought to the target's units.

@@ -17,7 +17,7 @@ from pyromf.core.errors import InputError, MissingCode, unknown
 from pyromf.core.handlers import Values, isolated, map_draws, users_code
 from pyromf.gp import kernels
 from pyromf.gp.kernels import Box, Kernel
-from pyromf.gp.priors import Parameter, log_normal, resolve
+from pyromf.gp.priors import Parameter, light_tailed, log_normal, resolve
 from pyromf.gp.structured import Structured
 
 Dims = Mapping[str, Sequence[str]]
@@ -118,11 +118,14 @@ class Composite:
             scale, spreads = scale[..., None] / math.sqrt(len(self.terms)), spreads[..., None]
         meaning = "std about the trend"
         own = self._own(dims, Box(box.inputs, box.low, box.span), stretch)
+        family: Callable[[Tensor, Tensor], Any] = log_normal
         if any(factor.sized for factor in self.factors):
             each = scale if len(self.terms) > 1 else scale[..., None]
             own = [_sized(p, each) if p.units == "y" else p for p in own]
             spreads = (_VAGUER * spreads).clamp(max=spreads.clamp(min=_VAGUEST))
-        amplitude = Parameter("amplitude", log_normal(scale, spreads), meaning, "y", terms)
+        elif (logged := getattr(box, "logged", ())) and set(logged) >= set(box.outputs):
+            family = light_tailed
+        amplitude = Parameter("amplitude", family(scale, spreads), meaning, "y", terms)
         return [*own[:1], amplitude, *own[1:]]
 
     def bind(self, theta: Mapping[str, Tensor], box: Any, copy: int | None = None) -> Covariance:

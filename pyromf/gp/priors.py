@@ -92,6 +92,15 @@ def log_normal(median: Any, spread: Any) -> Distribution:
     return dist.LogNormal(as_tensor(median).log(), as_tensor(spread))
 
 
+def light_tailed(median: Tensor, spread: Tensor) -> Distribution:
+    """A Weibull distribution, in place of `log_normal`: as open below, but with no long upper tail.
+
+    It is for the amplitude of a log. Under a log-normal one, y itself would reach 1e100.
+    """
+    shape = 2 / spread
+    return dist.Weibull(median / math.log(2) ** (1 / shape), shape)
+
+
 class SharedLogNormal(dist.TorchDistribution):
     """Log-normal entries, on the last axis, whose logs have half of their variance in common.
 

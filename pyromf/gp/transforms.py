@@ -160,7 +160,8 @@ def to_latent(data: Data, each: Transforms) -> Data:
     for k, transform in enumerate(each):
         _check_runs(transform, data, k, y[:, k], z[:, k])
     runs = {"ys": z.split(data.sizes), "noises": noise.split(data.sizes)}
-    latent = data.replace(**runs, scale=None, latent=True)
+    logged = tuple(name for name, own in zip(data.outputs, each, strict=True) if own is LOG)
+    latent = data.replace(**runs, scale=None, latent=True, logged=logged)
     if not data.stated:
         return latent
     center = data.center.reshape(-1, len(each))
@@ -256,7 +257,7 @@ class Observation:
         center = self.inverse(latent.center.reshape(-1, shape[1]))
         scale = latent.scale / self.log_slope(center).exp().reshape(latent.scale.shape)
         scales = {"center": center.reshape(scale.shape), "scale": scale}
-        return latent.replace(**runs, **scales, latent=False, student=False)
+        return latent.replace(**runs, **scales, latent=False, logged=(), student=False)
 
     def forward(self, y: Tensor) -> Tensor:
         """From the user's units to the latent ones."""

@@ -193,3 +193,13 @@ def test_a_transformed_prior_that_has_been_used_can_be_used_again(step):
     prior.log_prob(prior.sample())
     draws = mf.GP(priors={"amplitude": prior}).prior(X, X[:, 0], seed=0).draws["amplitude"]
     assert stats.kstest(np.sqrt(draws), stats.uniform(1, 1).cdf).pvalue > 0.01
+
+
+def test_the_prior_predictive_of_a_log_stays_within_a_few_decades_of_the_runs():
+    xs = [mf.designs.latin_hypercube(n, 3, seed=n) for n in (30, 8)]
+    ys = [3 * 80 ** x[:, 0] for x in xs]
+    drawn = mf.AR1(transform="log").prior(xs, ys, seed=0).sample(xs[1], 256, seed=0)
+    low, high = np.quantile(np.log10(drawn), [0.005, 0.995])
+    assert -3 < low < 0 < 3 < high < 6
+    for model in mf.LMC, mf.LGMF:
+        assert len(model(transform="log").parameters(xs, ys))

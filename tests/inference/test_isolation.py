@@ -92,3 +92,15 @@ def test_a_fit_needs_no_gradients_from_its_caller(mode):
     _, usual, usual_slope = fit()
     np.testing.assert_array_equal(mean, usual)
     np.testing.assert_array_equal([slope, post.gradient([0.3]).mean], [usual_slope] * 2)
+
+
+def test_a_float32_simulator_on_a_thread_never_fails_during_a_search():
+    weights = torch.ones(1, 1)
+
+    def simulator(x):
+        return float(sum(torch.tensor([[x["x"] - 0.3]]) @ weights for _ in range(200)).square())
+
+    study = mf.Study(mf.Problem({"x": (0.0, 1.0)}, {"y": "min"}), model=mf.GP(), seed=0)
+    with ThreadPoolExecutor(2) as pool:
+        study.run(simulator, 8, executor=pool, progress=False)
+    assert [trial.state for trial in study.trials] == ["complete"] * 8

@@ -50,7 +50,7 @@ class _Remainder(_Source):
 
 
 def _shrunk(given: Sequence[Parameter], name: str, factor: float, spread: float) -> list[Parameter]:
-    median = next(p.prior.loc.exp() for p in given if p.name == name)
+    median = next(p.prior.icdf(torch.tensor(0.5)) for p in given if p.name == name)
     return with_defaults(given, **{name: log_normal(median / factor, spread)})
 
 
