@@ -21,6 +21,7 @@ _RESULTS = (
     "pyromf.plots.comparison.Comparison",
     "pyromf.study.minimize.Result",
     "pyromf.search.findings.Findings",
+    "pyromf.study.explanation.Explanation",
     "pyromf.feasible.region.FeasibleRegion",
     "pyromf.feasible.region.FailureProbability",
     "pyromf.study.learn.Learned",

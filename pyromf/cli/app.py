@@ -178,6 +178,18 @@ def status(
 
 
 @app.command()
+def explain(
+    study: StudyPath,
+    trial: Annotated[str, Argument(metavar="ID", help="A trial's id, or its candidate's name.")],
+    json: Json = False,
+) -> None:
+    """Say why a trial was chosen, and what was predicted for it."""
+    from pyromf.cli.status import explain
+
+    explain(study, trial, json)
+
+
+@app.command()
 def report(
     study: StudyPath = _DEFAULT,
     out: Annotated[Path | None, Option(help="By default, report.html beside the study.")] = None,

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pyromf.core import limits
+from pyromf.core.digits import USUAL
 from pyromf.core.errors import InputError
 
 
@@ -28,8 +29,13 @@ def say(text: str) -> None:
     print(plain(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def pairs(values: Mapping[str, Any], units: Mapping[str, str]) -> str:
-    shown = {k: f"{value:.6g}" if type(value) is float else value for k, value in values.items()}
+def pairs(
+    values: Mapping[str, Any], units: Mapping[str, str], digits: Mapping[str, int] | None = None
+) -> str:
+    shown = {
+        k: f"{value:.{(digits or {}).get(k, USUAL)}g}" if type(value) is float else value
+        for k, value in values.items()
+    }
     return ", ".join(f"{k} = {value} {units.get(k, '')}".strip() for k, value in shown.items())
 
 

@@ -14,6 +14,7 @@ from pyromf.cli.status import describe
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.limits import write_atomically
 from pyromf.core.space import Point
+from pyromf.report import answer
 from pyromf.runners.batch import try_on
 from pyromf.runners.command import Run, check_command, try_out, within
 from pyromf.study import initial_design, results
@@ -35,7 +36,7 @@ def check(path: Path, only: str | None) -> None:
     for name in names:
         with project.at(f"fidelities.{name}"):
             check_command(commands[name], x, problem.gives(name), name not in queues)
-    say(f"At {pairs(x, project.units)}")
+    say(f"At {pairs(x, project.units, answer.digits(problem, []))}")
     failed = []
     for name in names:
         say("")
@@ -44,12 +45,14 @@ def check(path: Path, only: str | None) -> None:
         with stopping_gently():
             run = try_on(queue, command, x, name) if queue else try_out(command, x, name)
         _show(run, project.units)
-        outcome = {} if run.reason else results.outcome(problem, run.outputs, name)
+        outcome = {} if run.reason else results.outcome(problem, run.everything, name)
         if reason := run.reason or outcome.get("reason"):
             failed.append(name)
             say(f"  failed   {reason}{f'. {run.clue}' * (not run.reason)}")
         else:
             say(f"  result   {pairs(outcome['outputs'], project.units)}, in {run.seconds:.3g} s")
+            if others := outcome.get("extras"):
+                say(f"  kept too {pairs(others, project.units)}")
     if failed:
         raise InputError(
             f"The run failed at {', '.join(map(repr, failed))}. Fix it, and check again."

@@ -7,6 +7,7 @@ from typing import Any
 
 from pyromf.cli.console import pairs, print_csv, print_json, say
 from pyromf.cli.project import Project
+from pyromf.core.errors import InputError
 from pyromf.report import answer, failures
 from pyromf.study.study import Study
 from pyromf.study.trial import Trial
@@ -27,6 +28,21 @@ def status(path: Path, form: str) -> None:
         describe(study, budget, project.units)
 
 
+def explain(path: Path, name: str, as_json: bool) -> None:
+    project = Project(path)
+    study = project.read()
+    if name.isdecimal() and int(name) >= len(study.trials):
+        raise InputError(f"There is no trial {name}. See the ids in pyromf status --csv.")
+    found = study.explain(int(name) if name.isdecimal() else name)
+    if as_json:
+        predicted = {output: each._asdict() for output, each in found.predicted.items()}
+        print_json({"trial": _record(found.trial), "reason": found.reason, "predicted": predicted})
+        return
+    say(f"At {pairs(found.trial.x, project.units, answer.digits(study.problem, []))}")
+    for line in str(found).splitlines():
+        say(line)
+
+
 def revise(path: Path) -> None:
     project = Project(path)
     describe(project.open(create=False), project.spec.search.budget, project.units)
@@ -37,18 +53,21 @@ def describe(study: Study, budget: float | None, units: Mapping[str, str]) -> No
     say(repr(study))
     if budget is not None:
         say(f"Budget: {study.cost:g} of {budget:g} spent{' (seconds)' * problem.timed}")
-    front = answer.front(study)
+    front, digits = answer.front(study), answer.digits(problem, trials)
     label = "Best" if len(problem.objectives) == 1 else "Front"
     for trial in front[: 1 if label == "Best" else _LISTED]:
         x = {s.name: s.value for s in answer.settings(problem, trial) if s.value is not None}
-        name = answer.label(problem, trial)
-        say(f"{label}: trial {name}, {pairs(trial.outputs, units)} at {pairs(x, units)}")
+        own, more, at = (pairs(each, units, digits) for each in (trial.outputs, trial.extras, x))
+        say(f"{label}: trial {answer.label(problem, trial)}, {own} at {at}")
+        if more and label == "Best":
+            say(f"It also gave: {more}")
     if label == "Front" and len(front) > _LISTED:
         say(f"Front: {len(front) - _LISTED} more, which pyromf report lists")
     if label == "Best" and front:
         for name, each in (study.estimate(front[0]) or {}).items():
-            interval = f"95% from {each.low:.4g} to {each.high:.4g}"
-            say(f"Estimate, as runs are noisy: {pairs({name: each.mean}, units)} ({interval})")
+            low, high = (f"{end:.{digits[name] - 2}g}" for end in (each.low, each.high))
+            mean = pairs({name: each.mean}, units, digits)
+            say(f"Estimate, as runs are noisy: {mean} (95% from {low} to {high})")
         ends = [f"{s.name} ({s.bound})" for s in answer.settings(problem, front[0]) if s.bound]
         if ends:
             say(f"At a bound: {', '.join(ends)}")
@@ -103,5 +122,6 @@ def _record(trial: Trial) -> dict[str, Any]:
         "reason",
         "candidate",
         "noise",
+        "extras",
     )
     return {key: getattr(trial, key) for key in keys}

@@ -145,6 +145,10 @@ class FeasibleRegion:
         error = np.linalg.norm(mass * (fails - mean)) * rng.standard_normal(_JOINT_DRAWS)
         shares = (mean + (broken - fails[rows]) @ weights + error).clip(0, 1)
         lower, upper = np.quantile(shares, [(1 - level) / 2, (1 + level) / 2]).tolist()
+        # A sample that shows no failure rules out only what its size can (Clopper and Pearson).
+        unseen = 1 - ((1 - level) / 2) ** float(mass @ mass)
+        upper = max(upper, unseen) if fails.sum() < 1 else upper
+        lower = min(lower, 1 - unseen) if (1 - fails).sum() < 1 else lower
         return FailureProbability(mean, min(lower, mean), max(upper, mean))
 
     def plot(self, along: Any = None, *, at: Any = None, ax: "Axes | None" = None) -> "Axes":

@@ -3,12 +3,15 @@
 `pyromf status` uses this too, so it imports no torch.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyromf.core.variables import Ordered, Real
+from pyromf.core.digits import enough
+from pyromf.core.variables import Ordered, Real, is_number
+from pyromf.study import results
 from pyromf.study.problem.constraints import Limit
 from pyromf.study.problem.problem import Problem
 from pyromf.study.study import Study
@@ -51,8 +54,21 @@ def front(study: Study) -> list[Trial]:
 
 def label(problem: Problem, trial: Trial) -> str:
     """A trial's id, with its candidate's name if it has one of the user's."""
-    named = trial.candidate is not None and problem.pool is not None and problem.pool.named
-    return f"{trial.id} ({trial.candidate})" if named else str(trial.id)
+    return f"{trial.id}{results.whose(problem, trial)}"
+
+
+def digits(problem: Problem, trials: Sequence[Trial]) -> dict[str, int]:
+    """By name, the significant digits that place an input in its range, or an output among runs."""
+    values: dict[str, list[float]] = defaultdict(list)
+    for trial in trials:
+        for name, value in (trial.extras | trial.outputs).items():
+            values[name].append(value)
+    for name, each in problem.space.variables.items():
+        if isinstance(each, Real):
+            values[name] = [each.low, each.high]
+        elif isinstance(each, Ordered):
+            values[name] = list(filter(is_number, each.values))
+    return {name: enough(min(each), max(each)) for name, each in values.items() if each}
 
 
 def margins(problem: Problem, design: Trial, runs: Sequence[Trial]) -> list[Margin]:

@@ -17,7 +17,7 @@ from pyromf.posterior.posterior import Posterior
 from pyromf.report import answer, failures, slices, sources
 from pyromf.report.pictures import Picture, label, picture
 from pyromf.search.strategies import active_learning
-from pyromf.study import denoising, results
+from pyromf.study import denoising, extras, results
 from pyromf.study.study import Study
 from pyromf.study.trial import Trial
 
@@ -51,7 +51,7 @@ def page(study: Study, title: str, start: Point | None = None) -> str:
         post, modelled = _modelled(study, len(runs), design, decisive)
         agreements, progress = sources.agreements(problem, trials), _progress(study, post)
     inputs = [*problem.inputs, *(name for trial in trials for name in trial.x)]
-    outputs = [*problem.outputs, *(name for trial in trials for name in trial.outputs)]
+    outputs = extras.names(problem, trials)
     facts = {
         "title": title,
         "version": pyromf.__version__,

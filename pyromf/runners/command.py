@@ -37,6 +37,7 @@ class Run:
         steps: The arguments of each step, filled in.
         fields: Each field that was filled, with its text.
         files: The filled templates.
+        others: The numbers that came with the outputs, but were not asked for.
         reason: Why it failed, if it did.
         clue: The folder, and the solver's own error if an output has no value.
     """
@@ -47,6 +48,7 @@ class Run:
     files: list[Path] = field(default_factory=list)
     read: dict[str, float] = field(default_factory=dict)
     derived: dict[str, float] = field(default_factory=dict)
+    others: dict[str, float] = field(default_factory=dict)
     reason: str | None = None
     clue: str = ""
     seconds: float = 0.0
@@ -54,6 +56,10 @@ class Run:
     @property
     def outputs(self) -> dict[str, float]:
         return self.read | self.derived
+
+    @property
+    def everything(self) -> dict[str, float]:
+        return self.others | self.outputs
 
 
 class Command:
@@ -269,6 +275,8 @@ class Command:
         if logs.gave_a_receipt(run.steps[-1], paths[1], run.read.values()):
             raise RunFailed(f"The command {logs.SUBMITS_ONLY}")
         run.derived = self._derived.values(x | run.read)
+        if wanted and not isinstance(wanted, Mapping):
+            run.others = reading.others(result, list(run.read))
         finite = all(map(math.isfinite, run.outputs.values()))
         if not finite and (said := logs.reported_error(*paths)):
             run.clue = f"{said.rstrip('.')}. "

@@ -14,7 +14,8 @@ def call(simulator: Simulator, job: Job, timeout: float | None = None) -> Outcom
     try:
         if isinstance(simulator, Command):
             run = simulator._run(job, timeout)
-            return Outcome(None if run.reason else run.outputs, run.reason, run.seconds, run.clue)
+            result = None if run.reason else run.everything
+            return Outcome(result, run.reason, run.seconds, run.clue)
         result = simulator(dict(job.x))
     except RunFailed as error:
         reason = str(error)

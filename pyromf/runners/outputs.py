@@ -5,6 +5,7 @@ import math
 import re
 from collections import deque
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +52,22 @@ def read(
     if marked := [name for name in outputs if is_marker(values[name], failed)]:
         raise InputError(f"{marked[0]} is {values[marked[0]]:g}, which marks a failed run")
     return values
+
+
+def others(path: Path, names: Sequence[str]) -> dict[str, float]:
+    """The numbers that stand beside those `names`, in the same JSON object or row."""
+    cells: Any = None
+    if path.suffix.lower() not in _TABLES:
+        with suppress(InputError):
+            cells = _json(tail(path), path)
+    if cells is None and path.suffix != ".log":
+        with suppress(InputError):
+            cells = {name: each[-1] for name, each in read_table(path, names, others=True).others}
+    found = {}
+    for name, cell in cells.items() if isinstance(cells, dict) else ():
+        with suppress(InputError):
+            found[name] = math.nan if matches(name, names) else _number(name, cell)
+    return {name: value for name, value in found.items() if math.isfinite(value)}
 
 
 def _values(path: Path, outputs: Sequence[str] | Mapping[str, re.Pattern[str]]) -> dict[str, float]:

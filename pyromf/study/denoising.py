@@ -24,7 +24,7 @@ class Estimate(NamedTuple):
 
     Attributes:
         mean: The model's estimate, from that run, its replicates and its neighbours.
-        low, high: The ends of its 95% interval, which allows for a lucky choice of run.
+        low, high: The ends of its 95% interval, which for a best run allows for its luck.
     """
 
     mean: float
@@ -69,14 +69,32 @@ def estimated(
     if found is None:
         return {}
     mean, std, *_ = found
-    low, high = (_STDS + TUNING.luck * (history.goal.worse == side) for side in (-1, 1))
-    ends = np.stack([mean, mean - low * std, mean + high * std], 1).tolist()
+    ends = np.stack([mean, mean - _STDS * std, mean + _STDS * std], 1).tolist()
     return {
         run.id: {
             k: Estimate(*v) for k, *v in zip(history.outputs, *row, strict=True) if k in run.outputs
         }
         for run, row, done in zip(runs, ends, history.rows("complete")[-1], strict=True)
         if done
+    }
+
+
+def with_luck(
+    problem: Problem, estimates: Estimated, trials: Sequence[Trial], chosen: Sequence[Trial]
+) -> Estimated:
+    """The estimates, with wider intervals on the bad side at designs that were chosen by them."""
+    worse = dict(zip(problem.outputs, problem.goal.worse.tolist(), strict=True))
+    designs = {(trial.candidate, *trial.x.items()) for trial in chosen}
+
+    def wider(name: str, each: Estimate) -> Estimate:
+        more = TUNING.luck * (each.high - each.mean) / _STDS
+        end = {"high": each.high + more} if worse[name] > 0 else {"low": each.low - more}
+        return each._replace(**end)
+
+    return estimates | {
+        trial.id: {name: wider(name, each) for name, each in estimates[trial.id].items()}
+        for trial in trials
+        if trial.id in estimates and (trial.candidate, *trial.x.items()) in designs
     }
 
 

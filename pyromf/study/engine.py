@@ -16,7 +16,7 @@ from pyromf.core.space import Point
 from pyromf.search.goal import Goal
 from pyromf.search.history import History
 from pyromf.search.strategy import Reporter, Stop, Strategy
-from pyromf.study import costs, denoising, explanation, initial_design, results, transfer
+from pyromf.study import costs, denoising, explanation, extras, initial_design, results, transfer
 from pyromf.study.problem import knowledge, records, revision
 from pyromf.study.problem.problem import Problem
 from pyromf.study.proposing import OFFERED, Choice, Proposer, Run
@@ -119,6 +119,7 @@ class Engine:
     ) -> None:
         self.tolerance: float | None = None  # of the `run` that is under way
         self._choices = choices
+        self._known: tuple[Any, dict[str, Any]] = None, {}
         if problem is None:
             self.transactions = Transactions(None, path, seed, self._follow)
         self._plan = Plan(problem or self.problem, choices, reference, check=True)
@@ -295,23 +296,38 @@ class Engine:
         """What a model makes of the target runs, if they are noisy."""
         if reason := results.unranked(self.problem):
             raise InputError(reason)
+        if "estimates" not in (known := self.known(trials)):
+            known["estimates"] = self._estimated(trials)
+        return known["estimates"]
+
+    def _estimated(self, trials: Sequence[Trial]) -> denoising.Estimated:
         runs = training_trials(self.problem, self._without_retried(trials))[1]
         if not (self._for_noise or denoising.may_show_noise(self.problem, runs)):
             return {}
         history = self.history(trials)
-        return denoising.estimated(history, runs, lambda: self.model, self._for_noise, self.seed)
+        found = denoising.estimated(history, runs, lambda: self.model, self._for_noise, self.seed)
+        chosen = results.pareto(self.problem, self.judged(found, trials)) if found else []
+        return denoising.with_luck(self.problem, found, runs, chosen)
+
+    def known(self, trials: Sequence[Trial]) -> dict[str, Any]:
+        """What has been worked out from these trials, by name. Any news empties it."""
+        if (state := (self.problem, list(trials))) != self._known[0]:
+            self._known = state, {}
+        return self._known[1]
 
     @property
     def _for_noise(self) -> bool:
         return self._choices.model is not None and self.model.capabilities.noisy_search
 
-    def judged(self, estimates: denoising.Estimated | None = None) -> list[Trial]:
+    def judged(
+        self, estimates: denoising.Estimated | None = None, trials: Sequence[Trial] | None = None
+    ) -> list[Trial]:
         """The trials to rank. A noisy search's target runs take the model's mean as outputs.
 
         Unless the user chose a model for noise, a run must also have been seen to be feasible; and
         those that were still count, if the estimates leave none.
         """
-        trials = self.trials()
+        trials = self.trials() if trials is None else list(trials)
         estimates = self.estimated(trials) if estimates is None else estimates
         judged = denoising.judged(trials, estimates)
         if not estimates or self._for_noise:
@@ -340,3 +356,13 @@ class Engine:
         if isinstance(strategy := self.strategy, Reporter):
             return strategy.fit(history, **options)
         return self.model.fit(training_data(history, self.model), **options)
+
+    def fit_others(self, outputs: Any, **options: Any) -> "Posterior":
+        """The default model, fitted to any of the trials' outputs."""
+        from pyromf.search.surrogate.training import training_data
+
+        trials = self.trials()
+        problem = self.problem.with_outputs(extras.checked(self.problem, trials, outputs))
+        trials = [extras.promoted(problem, trial) for trial in trials]
+        model = Plan(problem, Choices(None, None, None, None), None, check=False).model
+        return model.fit(training_data(history_of(problem, problem.goal, trials), model), **options)

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from pyromf.core import named
@@ -9,6 +10,7 @@ from pyromf.core.errors import InputError
 from pyromf.study import notebook, ranking, results
 from pyromf.study.denoising import Estimate
 from pyromf.study.engine import Engine
+from pyromf.study.explanation import Explanation, explained
 from pyromf.study.problem.problem import Problem
 from pyromf.study.trial import Change, Trial, total
 
@@ -65,7 +67,7 @@ class Queries:
         """
         judged = self.engine.judged()
         best = results.best(self.engine.problem, judged)
-        return self.trials[best.id]
+        return copied(self.engine.trials()[best.id])
 
     def pareto(self) -> list[Trial]:
         """The feasible runs at the target fidelity that no other beats in every objective.
@@ -74,8 +76,8 @@ class Queries:
             Those trials, from the best in the first objective. The list is empty if none is
             feasible.
         """
-        front, trials = results.pareto(self.problem, self.engine.judged()), self.trials
-        return [trials[trial.id] for trial in front]
+        front, trials = results.pareto(self.problem, self.engine.judged()), self.engine.trials()
+        return [copied(trials[trial.id]) for trial in front]
 
     def estimate(self, trial: Trial | None = None) -> dict[str, Estimate] | None:
         """The noise-free outputs of a complete target trial, if the study's runs are noisy.
@@ -90,7 +92,8 @@ class Queries:
         Raises:
             InputError: As `best` does, if no trial is given.
         """
-        return self.engine.estimated(self.trials).get((trial or self.best()).id)
+        found = self.engine.estimated(self.engine.trials()).get((trial or self.best()).id)
+        return found and dict(found)
 
     def findings(self) -> "Findings":
         """How much is left to gain, and which sources are of no use, from one quick fit.
@@ -101,6 +104,21 @@ class Queries:
         from pyromf.search.findings import findings
 
         return findings(self.engine.history(), self.engine.model, self.seed)
+
+    def explain(self, trial: Trial | int | str) -> Explanation:
+        """Why a trial was chosen, and what was predicted for it then, beside what came.
+
+        Args:
+            trial: A trial, its id, or as text the name of its candidate.
+
+        Returns:
+            Its `.reason`, what was `.predicted` for each output, and the `.trial`. Print it.
+
+        Raises:
+            InputError: If the trial is unknown.
+        """
+        stored = self.engine.transactions.stored(trial)
+        return explained(copied(stored), self.engine.storage.changes())
 
     def hypervolume(self) -> "pd.Series":
         """The hypervolume of the Pareto front after each trial, indexed by the cost spent.
@@ -113,10 +131,12 @@ class Queries:
         """
         return results.hypervolume(self.problem, self.engine.goal, self.trials)
 
-    def fit(self, **options: Any) -> "Posterior":
+    def fit(self, *, outputs: Sequence[str] | None = None, **options: Any) -> "Posterior":
         """The study's model, fitted to its complete trials.
 
         Args:
+            outputs: To fit these instead, by the default model. They may be any that the trials
+                have, such as those that a solver gives beyond the problem's.
             options: Those of `Model.fit`. The seed defaults to the study's.
 
         Returns:
@@ -124,10 +144,12 @@ class Queries:
             in the columns that the model sees.
 
         Raises:
-            InputError: If no target run is complete.
+            InputError: If no target run is complete, or an output is unknown.
             FitError: If the model cannot be fitted.
         """
-        return self.engine.fit(**options)
+        if outputs is None:
+            return self.engine.fit(**options)
+        return self.engine.fit_others(outputs, **{"seed": self.seed} | options)
 
     def predict(self, points: Any, fidelity: str | None = None) -> "pd.DataFrame":
         """Predict every output, by the study's model. It is fitted again only if there is news.

@@ -11,11 +11,13 @@ import numpy as np
 
 from pyromf.core import limits
 from pyromf.core.arrays import numbers
+from pyromf.core.digits import enough
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.named import encoded, picked
 from pyromf.core.space import Point
 from pyromf.core.tables.runs import error_of
 from pyromf.search.goal import Goal, infer_reference, undominated
+from pyromf.study import extras
 from pyromf.study.problem.pool import COLUMN
 from pyromf.study.problem.problem import RESERVED, Problem
 from pyromf.study.trial import Change, Trial, total
@@ -31,17 +33,22 @@ FIGURES = "mean", "std", "lower", "upper"
 
 
 def outcome(
-    problem: Problem, result: Any, fidelity: str | None = None, partial: bool = False
+    problem: Problem,
+    result: Any,
+    fidelity: str | None = None,
+    partial: bool = False,
+    noise: Any = None,
 ) -> dict[str, Any]:
     """The fields that a result sets in its trial. In a partial one, NaN is an output not given."""
-    names, noise = problem.gives(fidelity), errors(problem, result)
+    names, noise = problem.gives(fidelity), errors(problem, result, noise)
+    others = extras.given(problem, result)
     if partial and hasattr(result, "keys"):
         names = named(problem, result, names)
         result = {k: math.nan if str(result[k]) in ("None", "<NA>") else result[k] for k in names}
     outputs = problem.read(result, names)
     if partial:
         outputs = {k: value for k, value in outputs.items() if not math.isnan(value)} or outputs
-    return judged(outputs) | ({"noise": noise} if noise else {})
+    return judged(outputs) | {k: v for k, v in {"noise": noise, "extras": others}.items() if v}
 
 
 def errors(problem: Problem, result: Any, noise: Any = None) -> dict[str, float]:
@@ -209,9 +216,15 @@ def standing(problem: Problem, trials: Sequence[Trial]) -> str:
     if len(problem.objectives) > 1:
         return f"{len(pareto(problem, found))} on the Pareto front"
     (name,) = problem.objectives
-    top, named = best(problem, found), problem.pool is not None and problem.pool.named
-    whose = f" ({top.candidate})" if named and top.candidate is not None else ""
-    return f"best {name} {top.outputs[name]:.6g}{whose}"
+    top, values = best(problem, found), [t.outputs[name] for t in trials if name in t.outputs]
+    digits = enough(min(values), max(values))
+    return f"best {name} {top.outputs[name]:.{digits}g}{whose(problem, top)}"
+
+
+def whose(problem: Problem, trial: Trial) -> str:
+    """Its candidate's name in brackets, to follow a word on the trial; if the user gave names."""
+    named = trial.candidate is not None and problem.pool is not None and problem.pool.named
+    return f" ({trial.candidate})" if named else ""
 
 
 def summary(problem: Problem, trials: Sequence[Trial], standing: str) -> str:
@@ -245,7 +258,7 @@ def table(
 
     good, remarks = {t.id for t in feasible(problem, trials)}, notes(problem, trials, changes)
     inputs = [*problem.inputs, *(name for trial in trials for name in trial.x)]
-    outputs = [*problem.outputs, *(name for trial in trials for name in trial.outputs)]
+    outputs = extras.names(problem, trials)
     stds = [error_of(name) for trial in trials for name in trial.noise]
     given, head = list(dict.fromkeys([*inputs, *outputs, *stds])), ["id", "fidelity"]
     tail = ["feasible", "state", "cost", "spent", "seconds", "reason", *["note"] * any(remarks)]
@@ -256,7 +269,8 @@ def table(
     for trial, spent, note in zip(trials, _spent(trials), remarks, strict=True):
         own = vars(trial) | {"feasible": trial.id in good, "spent": spent, "note": note or None}
         own[COLUMN] = trial.candidate
-        values = trial.x | trial.outputs | {error_of(k): std for k, std in trial.noise.items()}
+        noise = {error_of(name): std for name, std in trial.noise.items()}
+        values = trial.extras | trial.x | trial.outputs | noise
         rows.append({name: own[key] for key, name in column.items()} | values)
     names = list(column.values())
     return pd.DataFrame(rows, columns=[*names[: len(head)], *given, *names[len(head) :]])

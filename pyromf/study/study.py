@@ -12,7 +12,7 @@ from pyromf.core.errors import InputError, whole
 from pyromf.core.space import Point, is_number
 from pyromf.runners.job import Simulator
 from pyromf.search.strategy import EXHAUSTED, Stop, Strategy
-from pyromf.study import importing, loop, results, transfer
+from pyromf.study import importing, loop, transfer
 from pyromf.study.engine import Choices, Engine
 from pyromf.study.problem import records
 from pyromf.study.problem.problem import Problem
@@ -194,7 +194,7 @@ class Study(Queries):
         Args:
             trial: A pending trial, its id, or as text the name of its candidate.
             result: What the simulator gave. With uncertain parameters, a list with the result of
-                each of the trial's `calls`.
+                each of the trial's `calls`. A dict's other numbers become the trial's `extras`.
             cost: What the run really cost, if that is not its fidelity's declared cost.
             x: Any inputs that were not as asked. A number may lie outside its bounds.
             partial: Whether outputs may be missing or NaN. Those that are given are learned from,
@@ -210,8 +210,7 @@ class Study(Queries):
             OSError: If the storage cannot be written. The trial then stays pending.
         """
         stored = self._transactions.stored(trial, pending=True)
-        outcome = self._transactions.outcome(stored, result, partial)
-        outcome["noise"] = results.errors(self.engine.problem, result, noise)
+        outcome = self._transactions.outcome(stored, result, partial, noise)
         return copied(self._transactions.finish(stored.id, x, cost, **outcome))
 
     def fail(

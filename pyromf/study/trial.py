@@ -42,6 +42,11 @@ class Trial:
         """The standard error of each output that came with one."""
         return self.details.get("noise", {})
 
+    @property
+    def extras(self) -> dict[str, float]:
+        """The numbers that its solver gave beyond the problem's outputs."""
+        return self.details.get("extras", {})
+
 
 @dataclass(frozen=True)
 class Change:
@@ -95,6 +100,7 @@ def _flat(fields: Mapping[str, Any]) -> dict[str, Any]:
     own = {key: each for key, each in fields.items() if key not in ("x", "outputs", "details")}
     details = dict(fields.get("details", {}))
     errors = {f"std({name})": each for name, each in details.pop("noise", {}).items()}
+    details |= details.pop("extras", {})
     return own | details | fields.get("x", {}) | fields.get("outputs", {}) | errors
 
 

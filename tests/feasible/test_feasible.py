@@ -87,6 +87,14 @@ def test_failure_probability_matches_the_closed_form(region):
         region.failure_probability(laws[:1])
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_failure_that_is_never_seen_is_not_ruled_out(sign):
+    known = mf.map_feasible(lambda x: sign * (x[0] - 500), [(0, 1)], budget=4, initial=4, **QUIET)
+    found = known.failure_probability(stats.uniform(0, 1), samples=1024)
+    assert found.mean == pytest.approx(float(sign < 0), abs=1e-9)
+    assert 3 / 1024 < found.upper - found.lower < 12 / 1024  # the rule of three, for weights
+
+
 def test_the_interval_counts_doubt_that_is_shared_between_points():
     rough = mf.map_feasible(lambda x: np.sin(5 * x[0]), [(0, 2)], budget=3, initial=3, **QUIET)
     _, lower, upper = rough.failure_probability(stats.uniform(0, 2), 0.8, samples=2048)

@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -173,6 +174,19 @@ class Problem:
         other.learned = [*learned, *self.learned]
         other.sources = sources({**learned, **self.sources}, self.outputs)
         other.fidelities = dict.fromkeys(learned, 0.0) | self.fidelities
+        return other
+
+    def with_outputs(self, names: Sequence[str]) -> "Problem":
+        """The same inputs and fidelities, with these outputs to learn and no limits."""
+        other = copy.copy(self)
+        other.outputs, other.objectives = list(names), dict.fromkeys(names, "learn")
+        other.constraints, other.limits, other.sampling = {}, [], None
+        other.sources = {k: replace(each, outputs=None) for k, each in self.sources.items()}
+        other.knowledge = {
+            setting: {name: each for name, each in given.items() if name in names}
+            for setting, given in self.knowledge.items()
+        }
+        other.goal = other._goal()
         return other
 
     @property

@@ -310,6 +310,7 @@ def _trial(row: Any) -> Trial:
     number, x, fidelity, cost, state, outputs, reason, seconds, details = row
     x, outputs, details = map(json.loads, (x, outputs, details))
     numbers = [cost, seconds or 0.0, *outputs.values(), *details.get("noise", {}).values()]
+    numbers += details.get("extras", {}).values()
     if not (
         all(isinstance(each, int | float) and math.isfinite(each) for each in numbers)
         and max(abs(cost), abs(seconds or 0.0)) < limits.COST * limits.FITTED_RUNS  # its calls

@@ -12,7 +12,7 @@ from typing import Any
 
 from pyromf.core.errors import InputError, located, whole
 from pyromf.core.space import Point
-from pyromf.study import costs, importing, results
+from pyromf.study import costs, extras, importing, results
 from pyromf.study.problem import records, revision
 from pyromf.study.problem.pool import COLUMN
 from pyromf.study.problem.problem import Problem
@@ -134,7 +134,9 @@ class Transactions:
         with storage.together():
             trials, old = self.trials(), self.problem
             revision.check(problem, storage.setting("problem"), records.describe(problem), trials)
-            changed = revision.filled(problem, trials, earlier)
+            filled = {trial.id: trial for trial in revision.filled(problem, trials, earlier)}
+            revised = (extras.promoted(problem, filled.get(trial.id, trial)) for trial in trials)
+            changed = [new for new, was in zip(revised, trials, strict=True) if new is not was]
             if change := self._save("revise", problem, trials, changed):
                 storage.set("priced", revision.priced(old, problem, self.priced(), len(trials)))
                 if revision.moves_the_optimum(change.old, change.new):
@@ -173,11 +175,14 @@ class Transactions:
 
     def finished(self, trial: Known, cost: float | None = None, **outcome: Any) -> Trial:
         """The stored trial with this outcome and its final cost, yet to be written."""
-        noise = outcome.pop("noise", {})
+        noise, others = outcome.pop("noise", {}), outcome.pop("extras", {})
         finished = results.with_noise(replace(self.stored(trial), **outcome), noise)
+        finished = extras.with_extras(finished, others)
         return replace(finished, cost=costs.charged(self.problem, finished, cost, self.priced()))
 
-    def outcome(self, trial: Trial, result: Any, partial: bool) -> dict[str, Any]:
+    def outcome(
+        self, trial: Trial, result: Any, partial: bool, noise: Any = None
+    ) -> dict[str, Any]:
         """The fields that a user's result sets in a trial."""
         problem = self.problem
         partial |= trial.fidelity not in problem.fidelities
@@ -189,7 +194,7 @@ class Transactions:
             if partial and hasattr(first, "keys"):
                 names = results.named(problem, first, names)
             result = problem.condense(result, names)
-        return results.outcome(problem, result, trial.fidelity, partial)
+        return results.outcome(problem, result, trial.fidelity, partial, noise)
 
     def _moved(self, trial: Trial, x: Any) -> Point:
         """A trial's inputs, with those of `x` in their place. They may lie outside the problem."""
@@ -275,8 +280,10 @@ class Transactions:
             if result is not None:
                 fields = self._corrected(before, result, partial or bool(before.outputs))
                 fields.pop("noise", None)
+                fields.pop("extras", None)
                 after = replace(replace(after, reason=None, outputs={}), **fields)
             after = results.with_noise(after, errors)
+            after = extras.with_extras(after, before.extras | extras.given(self.problem, result))
             self._amend("correct", before, after)
         return after
 

@@ -127,10 +127,10 @@ def test_runs_outside_the_problem_are_never_on_the_front(study):
 
 
 def test_a_new_output_is_run_before_any_run_can_be_the_best(study):
-    study.revise(wing(constraints={"g": "<= 9", "h": "<= 2"}))
+    study.revise(wing(constraints={"g": "<= 9", "k": "<= 2"}))
     with pytest.raises(mf.InputError, match="5 without every output"):
         study.best()
-    study.correct(1, {"h": 1.0})
+    study.correct(1, {"k": 1.0})
     assert study.best().id == 1
     planned = [trial.fidelity for trial in study.ask(2)]
     assert planned == ["coarse", "coarse"]

@@ -84,7 +84,7 @@ class Machine(RuleBasedStateMachine):
     @rule(pick=PICKS, result=RESULTS, moved=st.sampled_from([None, None, 0.5, 1.7]))
     def tell(self, pick, result, moved):
         row = self.pick(pick, "pending")
-        self.study.tell(row["id"], result, x=moved and {"x": moved})
+        self.study.tell(row["id"], self.kept(result), x=moved and {"x": moved})
         row.update(state="complete", outputs=self.kept(result))
         row["x"] |= {"x": moved} if moved else {}
 
