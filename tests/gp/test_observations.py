@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from hypothesis import given
@@ -25,7 +26,9 @@ NOISY = steep(X) * np.exp(0.2 * np.random.default_rng(0).standard_normal(20))
 
 @pytest.fixture(scope="module")
 def pair():
-    return mf.GP(transform="log").fit(X, NOISY, seed=0), mf.GP().fit(X, np.log(NOISY), seed=0)
+    priors = {"amplitude": dist.LogNormal(0.7, 1.0)}  # the one default that a log changes
+    by_hand = mf.GP(priors=priors).fit(X, np.log(NOISY), seed=0)
+    return mf.GP(transform="log", priors=priors).fit(X, NOISY, seed=0), by_hand
 
 
 def test_a_log_fit_is_the_fit_of_the_logs(pair):
