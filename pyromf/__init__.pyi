@@ -11,6 +11,7 @@ from .core.errors import ExtrapolationWarning as ExtrapolationWarning
 from .core.errors import FitError as FitError
 from .core.errors import InferenceWarning as InferenceWarning
 from .core.errors import InputError as InputError
+from .core.resolution import Resolution as Resolution
 from .core.tables import TableWarning as TableWarning
 from .core.variables import Fixed as Fixed
 from .core.variables import Integer as Integer

@@ -41,6 +41,7 @@ INTERNAL = {
     "Parameter",
     "Problem",
     "Real",
+    "Resolution",
 }
 REFERENCE = (Path(__file__).parents[1] / "docs/api.md").read_text()
 

@@ -9,7 +9,7 @@ import numpy as np
 Solver = Callable[[np.ndarray], float]
 
 
-def _cantilever(along: int, across: int, element: object, unit: np.ndarray) -> float:
+def cantilever(along: int, across: int, element: object, unit: np.ndarray) -> float:
     import skfem
     from skfem.models.elasticity import lame_parameters, linear_elasticity
 
@@ -31,7 +31,7 @@ def beam() -> list[Solver]:
     """A cantilever's depth at nine stations: the log of its compliance times its volume cubed."""
     from skfem import ElementQuad1, ElementQuad2
 
-    return [partial(_cantilever, 8, 1, ElementQuad1()), partial(_cantilever, 32, 4, ElementQuad2())]
+    return [partial(cantilever, 8, 1, ElementQuad1()), partial(cantilever, 32, 4, ElementQuad2())]
 
 
 def _wakes(velocity: str, deflection: str, points: int) -> Solver:

@@ -19,7 +19,7 @@ from pyromf.study.trial import Trial
 def ask(path: Path, count: int, fixed: Sequence[str], fidelity: str | None, as_json: bool) -> None:
     """The trials have no owner, so they stay pending until they are told."""
     project = Project(path)
-    held, budget = _held(project.space, fixed), project.spec.search.budget
+    held, budget = _held(project.problem.space, fixed), project.spec.search.budget
     if fidelity is not None:
         project.problem.check_runnable(fidelity)
     study = project.open()

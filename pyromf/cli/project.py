@@ -8,6 +8,7 @@ from typing import Any
 from pyromf.cli import distributions, studyfile
 from pyromf.cli.console import note
 from pyromf.core.errors import InputError, located, unknown
+from pyromf.core.resolution import Resolution
 from pyromf.core.space import Point, Space
 from pyromf.core.tables.pools import read_candidates, read_ranges
 from pyromf.runners.command import Command
@@ -173,9 +174,14 @@ class Project:
     def _is_stored(self) -> bool:
         return self.storage.exists() and Storage(self.storage).setting("problem") is not None
 
+    @property
+    def _resolutions(self) -> list[Any]:
+        return [each.resolution for each in self.spec.fidelities.values() if each.resolution]
+
     def _of_inputs(self, key: str) -> dict[str, Any]:
         """The value of a key, for each input that has it."""
         given = {name: getattr(each, key) for name, each in self.spec.inputs.items()}
+        given |= {each.name: getattr(each, key, None) for each in self._resolutions}
         return {name: value for name, value in given.items() if value is not None}
 
     @cached_property
@@ -197,7 +203,11 @@ class Project:
                 spec.constraints,
                 self._fidelities(),
                 active=self._of_inputs("active"),
-                units={k: v for k, v in units.items() if k in (*spec.inputs, *spec.outputs)},
+                units={
+                    k: v
+                    for k, v in units.items()
+                    if k not in (*spec.uncertain, *spec.derived) or k in spec.outputs
+                },
                 input_constraints=spec.search.input_constraints,
                 candidates=pool,
                 candidate_names=names,
@@ -210,8 +220,10 @@ class Project:
     @cached_property
     def units(self) -> dict[str, str]:
         spec = self.spec
+        sizes = [each.name for each in self._resolutions]
+        names = [*spec.inputs, *sizes, *spec.outputs, *spec.uncertain, *spec.derived]
         for name in spec.units:
-            if name not in (names := [*spec.inputs, *spec.outputs, *spec.uncertain, *spec.derived]):
+            if name not in names:
                 raise InputError(f"{self.path}: units: {unknown('name', name, names)}")
         return spec.units | self._of_inputs("unit")
 
@@ -219,8 +231,9 @@ class Project:
     def start(self) -> Point | None:
         """The design to beat, if the inputs give one."""
         given = self._of_inputs("start")
+        size = {own.name: own.values[-1]} if (own := self.problem.resolution) else {}
         with self.at("start"):
-            return self.space.read(given) if given else None
+            return self.space.read(given) | size if given else None
 
     def _options(self, modelled: bool) -> dict[str, Any]:
         """Those of `Study`. Unless `modelled`, only the ones that need no torch."""
@@ -238,12 +251,21 @@ class Project:
             options["method"] = search.method and modelling.method(search.method)
         return options
 
-    def _fidelities(self) -> dict[str, Fidelity] | None:
+    def _fidelities(self) -> dict[str, Fidelity | Resolution] | None:
         """One fidelity with no cost costs 1 a run; several with none are timed."""
         given = self.spec.fidelities
+        for name, each in given.items():
+            if each.resolution and (each.cost or each.runs or len(given) > 1):
+                raise InputError(
+                    f"fidelities.{name} has a resolution, so it must be the only fidelity, with "
+                    "its cost in the resolution and no runs."
+                )
+            if each.resolution:
+                with located(f"fidelities.{name}.resolution"):
+                    return {name: Resolution(**each.resolution.model_dump(exclude={"past"}))}
         run = [each for each in given.values() if each.is_runnable]
         if len({each.cost is None for each in run}) > 1:
             raise InputError("Give every fidelity a cost, or none: runs are then timed.")
         usual = 1.0 if len(run) == 1 else None
         found = {k: Fidelity(v.cost or usual, v.outputs, v.is_runnable) for k, v in given.items()}
-        return found or None
+        return dict(found) or None

@@ -69,7 +69,7 @@ def _point(project: Project) -> Point:
     x = project.start or problem.space.at(np.full(len(problem.inputs), 0.5))
     if not project.start and (problem.candidates is not None or not problem.admits(x)):
         x = initial_design.design(problem, [1], 0)[0][0]
-    return x | (problem.sampling.rows[0] if problem.sampling else {})
+    return x | problem.coarsest | (problem.sampling.rows[0] if problem.sampling else {})
 
 
 def _show(run: Run, units: Mapping[str, str]) -> None:

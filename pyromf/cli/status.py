@@ -67,7 +67,12 @@ def describe(study: Study, budget: float | None, units: Mapping[str, str]) -> No
         for name, each in (study.estimate(front[0]) or {}).items():
             low, high = (f"{end:.{digits[name] - 2}g}" for end in (each.low, each.high))
             mean = pairs({name: each.mean}, units, digits)
-            say(f"Estimate, as runs are noisy: {mean} (95% from {low} to {high})")
+            why = (
+                f" {own.describe_target()}"
+                if (own := problem.resolution)
+                else ", as runs are noisy"
+            )
+            say(f"Estimate{why}: {mean} (95% from {low} to {high})")
         ends = [f"{s.name} ({s.bound})" for s in answer.settings(problem, front[0]) if s.bound]
         if ends:
             say(f"At a bound: {', '.join(ends)}")

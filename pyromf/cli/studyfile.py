@@ -101,8 +101,18 @@ class TableSection(_Section):
     sheet: str | None = None
 
 
+class _Resolution(_Section):
+    name: str
+    coarsest: float
+    finest: float
+    cost: str
+    target: float = 0
+    past: Positive | None = None
+
+
 class FidelitySection(_Section):
     cost: Positive | None = None
+    resolution: _Resolution | None = None
     outputs: list[str] | None = None
     runnable: bool | None = None
     runs: Annotated[TableSection | None, _or_only("path")] = None

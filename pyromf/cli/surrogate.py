@@ -62,12 +62,12 @@ def predict(
         from pyromf.cli.project import Project
 
         study = Project(source).read(modelled=True)
-        table, given = _points(points, study.problem.space, options)
+        table, given = _points(points, study.problem.space, options, study.problem.at_target)
         found, outputs = study.predict(given, fidelity), study.problem.outputs
     else:
         post = _loaded(source)
         space = post.data.space or Space(dict.fromkeys(post.data.inputs, (0.0, 1.0)))
-        table, given = _points(points, space, options)
+        table, given = _points(points, space, options, {})
         found, outputs = results.predicted(post, given, fidelity, None), list(post.data.outputs)
     columns = {name: [point.get(name) for point in given] for name in given[0]}
     for output, figure in itertools.product(outputs, results.FIGURES):
@@ -103,10 +103,12 @@ def _loaded(source: Path) -> "pyromf.Posterior":
     return post
 
 
-def _points(path: Path, space: Space, options: dict[str, Any]) -> tuple[Table, list[Point]]:
-    """Each row's inputs, which may lie outside the bounds."""
-    table = read_inputs(path, space, others=True, **options)
-    points = points_in(table, space)
+def _points(
+    path: Path, space: Space, options: dict[str, Any], usual: Point
+) -> tuple[Table, list[Point]]:
+    """Each row's inputs, which may lie outside the bounds. Those of `usual` may be left out."""
+    table = read_inputs(path, space, spared=list(usual), others=True, **options)
+    points = [usual | x for x in points_in(table, space)]
     for index, point in enumerate(points):
         for name in space.variables:
             if name not in point and name not in space.optional:

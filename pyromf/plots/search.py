@@ -21,6 +21,11 @@ _DRAWS = 128  # enough to place the band's 5% and 95% edges
 _VALUES = 1000  # in each joint draw, whose cost is cubic in them
 
 
+def _compared(study: Study) -> list[Trial]:
+    """The trials; where no mesh is as fine as the target, with their designs' estimates."""
+    return study.engine.judged() if study.problem.extrapolates else study.trials
+
+
 def progress(study: Study, *, ax: Axes | None = None) -> Axes:
     """The target runs and the best feasible one against cost. Ticks mark the other runs.
 
@@ -39,15 +44,18 @@ def progress(study: Study, *, ax: Axes | None = None) -> Axes:
     if len(problem.objectives) > 1:
         raise InputError("With several objectives, use plots.hypervolume or plots.front.")
     ((name, direction),) = problem.objectives.items()
-    ax, table = axes(ax), study.to_dataframe()
-    table = table[table["state"] != "discarded"]
-    failed, target = table["state"] == "failed", table["fidelity"] == problem.target
+    trials = _compared(study)
+    ax, table = axes(ax), results.table(problem, trials)
+    kept = table["state"] != "discarded"
+    table, target = table[kept], np.array(list(map(problem.is_target, trials)), bool)[kept]
+    failed = table["state"] == "failed"
     good = table[target & table["feasible"] & table[problem.outputs].notna().all(axis=1)]
-    bad = table[target & ~table["feasible"] & (table["state"] == "complete")]
+    bad = table[target & ~table["feasible"] & table[name].notna()]
     if len(good):
         best = (good[name].cummin() if direction == "min" else good[name].cummax()).to_numpy()
         ax.step([*good["spent"], study.cost], [*best, best[-1]], where="post", label="best so far")
         label = "costly runs" if len(problem.fidelities) > 1 else "runs"
+        label = "each design's estimate" if problem.extrapolates else label
         ax.plot(good["spent"], good[name], "o", color="C0", label=label)
     if len(bad):
         label = "infeasible or outside" if study.changes else "infeasible"
@@ -93,7 +101,7 @@ def front(
         InputError: If the study has one objective, or `objectives` is not two different ones.
     """
     expect(study, "Study")
-    problem, trials = study.problem, study.trials
+    problem, trials = study.problem, _compared(study)
     names = list(problem.objectives)
     if len(names) == 1:
         raise InputError("A front needs several objectives. With one, use plots.progress.")
@@ -102,8 +110,8 @@ def front(
         raise InputError(f"objectives must be two different ones of {names}.")
     ax, sign = axes(ax), torch.as_tensor(problem.goal.sign[pair])
     ax.set(xlabel=text(names[pair[0]]), ylabel=text(names[pair[1]]))
-    runs = [t for t in trials if t.fidelity == problem.target and t.state == "complete"]
-    good, best = results.verified(problem, trials), study.pareto()
+    runs = [t for t in trials if problem.is_target(t) and t.state == "complete"]
+    good, best = results.verified(problem, trials), [trials[t.id] for t in study.pareto()]
 
     def mark(group: list[Trial], label: str, **style: Any) -> None:
         if group:
@@ -141,7 +149,10 @@ def _possible_fronts(study: Study, posterior: Posterior, pair: list[int]) -> lis
     domain = replace(problem.domain, space=posterior.data.space or problem.space)
     anchors = torch.as_tensor(domain.space.encode([trial.x for trial in study.pareto()]))
     rng = np.random.default_rng(0)
-    x = torch.cat([domain.candidates(anchors, rng) for _ in range(8)]).unique(dim=0)
+    x = torch.cat([domain.candidates(anchors, rng) for _ in range(8)])
+    if own := problem.resolution:
+        x[:, -1] = own.size(own.target)
+    x = x.unique(dim=0)
     # Joint draws are costly, so keep the points that have the best chance of being on the front.
     prediction = posterior.predict(x)
     mean, std = goal.standard(torch.as_tensor(prediction.mean)), prediction.std[:, goal.output]

@@ -14,7 +14,7 @@ from pyromf import plots
 from pyromf.core.errors import ExtrapolationWarning, FitError, InferenceWarning, InputError
 from pyromf.core.space import Point
 from pyromf.posterior.posterior import Posterior
-from pyromf.report import answer, failures, slices, sources
+from pyromf.report import answer, failures, meshes, slices, sources
 from pyromf.report.pictures import Picture, label, picture
 from pyromf.search.strategies import active_learning
 from pyromf.study import denoising, extras, results
@@ -34,12 +34,12 @@ def page(study: Study, title: str, start: Point | None = None) -> str:
     """The report. `start` is the design to compare the best with."""
     problem, trials, changes = study.problem, study.trials, study.changes
     runs = [t for t in trials if t.fidelity == problem.target and t.state == "complete"]
-    whole = [t for t in runs if t.outputs.keys() >= set(problem.outputs)]
+    whole = [t for t in runs if problem.is_target(t) and t.outputs.keys() >= set(problem.outputs)]
     front = answer.front(study)
     design = _design(study, front, [t for t in whole if problem.contains(t.x)])
     estimates = study.engine.estimated(trials) if front else {}
     start_run = next((trial for trial in whole if problem.arguments(trial.x) == start), None)
-    if estimates:  # noisy runs are shown at the model's estimates, by which they were ranked
+    if estimates:  # runs are shown at the model's estimates, by which they were ranked
         judged = denoising.judged(trials, estimates)
         front = [judged[trial.id] for trial in front]
         design, start_run = (each and judged[each.id] for each in (design, start_run))
@@ -50,6 +50,8 @@ def page(study: Study, title: str, start: Point | None = None) -> str:
         warnings.simplefilter("ignore", ExtrapolationWarning)
         post, modelled = _modelled(study, len(runs), design, decisive)
         agreements, progress = sources.agreements(problem, trials), _progress(study, post)
+        estimate = estimates.get(design.id) if design else None
+        sizes = meshes.meshes(problem, trials, post, design, estimate)
     inputs = [*problem.inputs, *(name for trial in trials for name in trial.x)]
     outputs = extras.names(problem, trials)
     facts = {
@@ -68,7 +70,8 @@ def page(study: Study, title: str, start: Point | None = None) -> str:
         "front": front,
         "design": design,
         "start": start_run,
-        "estimate": design and estimates.get(design.id),
+        "estimate": estimate,
+        "meshes": sizes,
         "settings": design and answer.settings(problem, design),
         "margins": margins,
         "spending": sources.spending(problem, trials),

@@ -36,8 +36,8 @@ def slices(
 
     Also the inputs that hardly move any of the `decisive` outputs.
     """
-    through = problem.arguments(design.x)
-    idle = problem.space.inactive(through)
+    through = problem.arguments(design.x) | problem.at_target
+    idle = [*problem.space.inactive(through), *problem.at_target]
     found = [_slice(problem, post, through, name) for name in problem.inputs if name not in idle]
     if not (kept := [each for each in found if each.allowed.sum() > 1]):
         return [], []

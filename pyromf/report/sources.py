@@ -40,14 +40,14 @@ class Agreement(NamedTuple):
 
 
 def spending(problem: Problem, trials: Sequence[Trial]) -> list[Spending]:
-    found = []
-    for name in dict.fromkeys([*problem.fidelities, *(trial.fidelity for trial in trials)]):
-        runs = [trial for trial in trials if trial.fidelity == name]
-        times = [t.seconds for t in runs if t.seconds is not None and t.state == "complete"]
-        failed, cost = sum(t.state == "failed" for t in runs), total(t.cost for t in runs)
-        seconds = float(np.median(times)) if times else None
-        found.append(Spending(name, len(runs), failed, cost, seconds))
-    return found
+    names = dict.fromkeys([*problem.fidelities, *(trial.fidelity for trial in trials)])
+    return [spent_on(name, [t for t in trials if t.fidelity == name]) for name in names]
+
+
+def spent_on(name: str, runs: Sequence[Trial]) -> Spending:
+    times = [t.seconds for t in runs if t.seconds is not None and t.state == "complete"]
+    failed, cost = sum(t.state == "failed" for t in runs), total(t.cost for t in runs)
+    return Spending(name, len(runs), failed, cost, float(np.median(times)) if times else None)
 
 
 def agreements(problem: Problem, trials: Sequence[Trial]) -> list[Agreement]:

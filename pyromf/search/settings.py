@@ -116,6 +116,20 @@ class Tuning:
     # and only the target can prove it wrong.
     cheap_streak: tuple[int, int] = (10, 5)
 
+    # Mesh sizes.
+    # No run is priced below the budget over the first, or what has been spent over the second plus
+    # d. So meshes grow finer as a search goes on, which corrects a wrong idea of the error.
+    paced_runs: tuple[int, int] = (150, 30)
+    opening_rungs: int = 4  # the first grid study ends at most so many sizes from the coarsest
+    check_share: float = 0.2  # of a budget, for a run on a fine mesh that checks the model
+    limit_checks: float = 1.5  # their cost that is kept for the end: one, and the sizes below it
+    target_checks: int = 3  # or at most these, where only a run at the target can be the answer
+    greediest: float = 0.1  # narrows EI's std for a check, which is to be the answer
+    global_every: int = 3  # of the steps; the others keep to a trust region
+    refine_every: int = 6  # the best design drifts to where the error flatters it, unless refined
+    limit_caution: float = 1.5  # widens a limit's interval: coarse meshes obey no one power law
+    error_room: float = 3.0  # usual errors between the best run and the pole of a warp
+
     # Criteria and their optimiser.
     screened: int = 512  # points in one batch of predictions, which costs little more than one
     anchors: int = 4  # runs to screen around, at least, so that one basin does not take every point

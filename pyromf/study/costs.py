@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from pyromf.core.errors import InputError
-from pyromf.core.space import is_number
+from pyromf.core.space import Point, is_number
 from pyromf.study.problem.constraints import checked_cost
 from pyromf.study.problem.problem import Problem
 from pyromf.study.trial import Trial, total
@@ -26,6 +26,8 @@ def expected(
     Failed runs count only where none is complete, since a crash is often quick. `priced` has,
     for each fidelity whose cost was revised, the first trial at its present cost.
     """
+    if problem.resolution:  # runs differ in size, so their mean says nothing: see `of_run`
+        return list(problem.fidelities.values())
     costs = []
     for name, declared in problem.fidelities.items():
         since = trials[(priced or {}).get(name, 0) :]
@@ -36,6 +38,14 @@ def expected(
         else:
             costs.append(seen[0] if len(set(seen)) == 1 else total([math.fsum(seen) / len(seen)]))
     return costs
+
+
+def of_run(problem: Problem, x: Point, usual: float) -> float:
+    """The cost of a run at x, which is its fidelity's `usual` one unless it has a size."""
+    if (resolution := problem.resolution) is None:
+        return usual
+    calls = problem.sampling.count if problem.sampling else 1
+    return total([calls * resolution.cost_at(x[resolution.name])])
 
 
 def _is_current(problem: Problem, trial: Trial, priced: Mapping[str, int]) -> bool:
@@ -49,7 +59,9 @@ def committed(
     """What each trial has cost or, if it is pending, is now likely to."""
     by_name = dict(zip(problem.fidelities, likely, strict=True))
     return [
-        by_name[t.fidelity] if t.state == "pending" and _is_current(problem, t, priced) else t.cost
+        of_run(problem, t.x, by_name[t.fidelity])
+        if t.state == "pending" and _is_current(problem, t, priced)
+        else t.cost
         for t in trials
     ]
 
@@ -62,7 +74,9 @@ def charged(
         return checked_cost(f"trial {trial.id}", reported)
     if not problem.timed:
         current = _is_current(problem, trial, priced)
-        return problem.fidelities[trial.fidelity] if current else trial.cost
+        return (
+            of_run(problem, trial.x, problem.fidelities[trial.fidelity]) if current else trial.cost
+        )
     if trial.seconds is not None:
         return max(trial.seconds, _INSTANT)
     if trial.state == "complete":

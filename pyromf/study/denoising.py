@@ -66,9 +66,13 @@ def estimated(
         found: noise.Estimates | None = smooth(replace(history, noisy=tuple(history.outputs)))
     else:
         found = noise.estimates(without_penalties(history), smooth)
-    if found is None:
-        return {}
-    mean, std, *_ = found
+    return {} if found is None else intervals(history, runs, found.mean, found.std)
+
+
+def intervals(
+    history: History, runs: Sequence[Trial], mean: np.ndarray, std: np.ndarray
+) -> Estimated:
+    """From a model's (n, outputs) at the history's rows, those of the complete target runs."""
     ends = np.stack([mean, mean - _STDS * std, mean + _STDS * std], 1).tolist()
     return {
         run.id: {

@@ -16,7 +16,16 @@ from pyromf.core.space import Point
 from pyromf.search.goal import Goal
 from pyromf.search.history import History
 from pyromf.search.strategy import Reporter, Stop, Strategy
-from pyromf.study import costs, denoising, explanation, extras, initial_design, results, transfer
+from pyromf.study import (
+    costs,
+    denoising,
+    explanation,
+    extrapolation,
+    extras,
+    initial_design,
+    results,
+    transfer,
+)
 from pyromf.study.problem import knowledge, records, revision
 from pyromf.study.problem.problem import Problem
 from pyromf.study.proposing import OFFERED, Choice, Proposer, Run
@@ -27,6 +36,7 @@ from pyromf.study.trial import Change, Trial, total
 if TYPE_CHECKING:
     from pyromf.models.base import Model
     from pyromf.posterior.posterior import Posterior
+    from pyromf.search.surrogate.limit import SizedSurrogate
 
 SPENT = Stop("The budget is spent: what is left pays for no run at the target fidelity.")
 REVISED = Stop(
@@ -66,10 +76,12 @@ class Plan:
     def model(self) -> "Model":
         """The user's model, or the default; checked against the problem."""
         from pyromf.models.base import Model
+        from pyromf.search.surrogate.limit import model_for
         from pyromf.search.surrogate.surrogate import default_model
         from pyromf.search.surrogate.training import check_model
 
-        given = self._choices.model
+        given, resolution = self._choices.model, self.problem.resolution
+        given = model_for(resolution.name, given) if resolution else given
         model = default_model(len(self.problem.fidelities)) if given is None else given
         if self._choices.priors is not None and isinstance(model, Model):
             added = replace(model, priors=self._choices.priors).priors  # checked to be a dict
@@ -91,6 +103,10 @@ class Plan:
             from pyromf.search.names import strategy_for
 
             options = given.acquisition, given.fidelity_rule, given.method
+            if self.problem.resolution:
+                from pyromf.search.strategies.mesh_sizes import over_sizes
+
+                return over_sizes(self.problem.resolution, self.goal, self.model, *options)
             named = given.model is not None or bool(given.priors)
             return strategy_for(self.goal, self.model, *options, None if named else self._informed)
         if not isinstance(given.strategy, Strategy) or given.acquisition or given.fidelity_rule:
@@ -99,6 +115,18 @@ class Plan:
                 "acquisition and fidelity_rule. Pass one that has it, and leave those out."
             )
         return given.strategy
+
+    @cached_property
+    def extrapolator(self) -> "SizedSurrogate":
+        """For a quick look at the limits: the search's own, if it can be, to share its fits."""
+        from pyromf.search.surrogate.limit import SizedSurrogate
+
+        own = getattr(self.strategy, "surrogate", None)
+        return (
+            own
+            if isinstance(own, SizedSurrogate) and not own.settings
+            else SizedSurrogate(self.model)
+        )
 
 
 class Engine:
@@ -241,16 +269,21 @@ class Engine:
         problem, limit = self.problem, math.inf if budget is None else budget
         spent = costs.committed(problem, trials, price, self.transactions.priced())
         held, rng = problem.domain.fixing(fixed), np.random.default_rng([self.seed, len(trials)])
-        offered = initial_design.admitted(held, OFFERED, rng) if held.fixed else []
+        coarse = problem.domain.fixing(problem.coarsest | dict(held.fixed))
+        offered = initial_design.admitted(coarse, OFFERED, rng) if held.fixed else []
         choice = self._from_design(trials, budget, fidelity)
         if choice and held.fixed:
             choice = initial_design.held_run(problem, held, choice, offered, trials)
-        if choice and total([*spent, price[choice[1]]]) <= limit:
+
+        def is_affordable(x: Point, level: int) -> bool:
+            return total([*spent, costs.of_run(problem, x, price[level])]) <= limit
+
+        if choice and is_affordable(*choice):
             return Run(
                 *choice, "It is of the initial design, which fills the space before any fit."
             )
         # A cheap run is worth making only if a target run can still follow it.
-        if total([*spent, price[-1]]) > limit:
+        if not is_affordable(problem.coarsest, -1):
             return SPENT
         cheap = [i for i, c in enumerate(price[:-1]) if total([*spent, c, price[-1]]) <= limit]
         names, left = list(problem.fidelities), limit - total(spent)
@@ -263,7 +296,8 @@ class Engine:
 
         proposer = Proposer(problem, self.strategy, history, fixed, rng)
         if fidelity in (None, problem.target):
-            return proposer.among([*(() if fidelity else cheap), len(price) - 1], trials)
+            run = proposer.among([*(() if fidelity else cheap), len(price) - 1], trials)
+            return run if isinstance(run, Stop) or is_affordable(run.x, run.level) else SPENT
         level = names.index(fidelity)
         return proposer.at_source(level, trials) if level in cheap else SPENT
 
@@ -293,9 +327,11 @@ class Engine:
         return initial_design.next_run(plan.problem, plan.design, trials, only)
 
     def estimated(self, trials: Sequence[Trial]) -> denoising.Estimated:
-        """What a model makes of the target runs, if they are noisy."""
+        """What a model makes of the target runs, if they are noisy; or of their limits."""
         if reason := results.unranked(self.problem):
             raise InputError(reason)
+        if self.problem.resolution:
+            return self._extrapolated(trials).estimates if self.problem.extrapolates else {}
         if "estimates" not in (known := self.known(trials)):
             known["estimates"] = self._estimated(trials)
         return known["estimates"]
@@ -315,6 +351,24 @@ class Engine:
             self._known = state, {}
         return self._known[1]
 
+    def _extrapolated(
+        self, trials: Sequence[Trial], quick: bool = False
+    ) -> extrapolation.Extrapolated:
+        """By a fresh fit, which follows from the runs alone; or if `quick`, by the search's."""
+        from pyromf.search.surrogate.limit import SizedSurrogate
+
+        if "limits" in (known := self.known(trials)):
+            return known["limits"]
+        surrogate = self._plan.extrapolator if quick else SizedSurrogate(self.model, "svi")
+        problem, runs = (
+            self.problem,
+            training_trials(self.problem, self._without_retried(trials))[1],
+        )
+        found = extrapolation.extrapolated(
+            problem, self.history(trials), runs, surrogate, self.seed
+        )
+        return found if quick else known.setdefault("limits", found)
+
     @property
     def _for_noise(self) -> bool:
         return self._choices.model is not None and self.model.capabilities.noisy_search
@@ -328,6 +382,8 @@ class Engine:
         those that were still count, if the estimates leave none.
         """
         trials = self.trials() if trials is None else list(trials)
+        if self.problem.extrapolates:
+            return self._extrapolated(trials).judged(trials)
         estimates = self.estimated(trials) if estimates is None else estimates
         judged = denoising.judged(trials, estimates)
         if not estimates or self._for_noise:
@@ -341,9 +397,10 @@ class Engine:
         trials = self.trials()
         if isinstance(strategy := self._choices.strategy, Reporter):
             return strategy.standing(self.history(trials))
-        # A named model would be slow.
-        if self._choices.model is None and not results.unranked(self.problem):
-            trials = self.judged()
+        if self.problem.extrapolates:
+            trials = self._extrapolated(trials, quick=True).judged(trials)
+        elif self._choices.model is None and not results.unranked(self.problem):
+            trials = self.judged()  # a named model would be slow
         return results.standing(self.problem, trials)
 
     def fit(self, **options: Any) -> "Posterior":

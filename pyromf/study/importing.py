@@ -161,7 +161,7 @@ class _Rows:
         if level is None:
             whose = "its" if strict else "the run's"
             raise InputError(f"Give {whose} fidelity, one of {list(problem.fidelities)}.")
-        x = space.read(x)
+        x = problem.check_size(space.read(x))
         if not (self._exported or level not in problem.runnable) and (fault := self._outside(x)):
             return fault
         return Trial(-1, x, level, 0.0, **fields, details={} if name is None else {COLUMN: name})

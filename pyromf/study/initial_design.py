@@ -9,8 +9,10 @@ import numpy as np
 
 from pyromf.core import designs, limits
 from pyromf.core.errors import InputError, whole
+from pyromf.core.resolution import FEWEST_SIZES
 from pyromf.core.space import Point, distinct
 from pyromf.search.domain.domain import Domain
+from pyromf.study import costs
 from pyromf.study.problem.problem import Problem
 from pyromf.study.trial import Trial, total
 
@@ -61,7 +63,13 @@ def _with_cheap(problem: Problem, runs: int) -> list[int]:
 
 
 def cost_of(problem: Problem, sizes: Sequence[int]) -> float:
-    return total(n * cost for n, cost in zip(sizes, problem.fidelities.values(), strict=True))
+    """With a `Resolution`, it has the finer runs without which no design could be the best."""
+    prices = [costs.of_run(problem, problem.coarsest, each) for each in problem.fidelities.values()]
+    finer = []
+    if (own := problem.resolution) and any(sizes):
+        needed = own.values[1:FEWEST_SIZES] if own.extrapolates else own.values[-1:]
+        finer = [costs.of_run(problem, {own.name: each}, 0.0) for each in needed]
+    return total([*finer, *(n * cost for n, cost in zip(sizes, prices, strict=True))])
 
 
 def default_sizes(problem: Problem, budget: float | None) -> list[int]:
@@ -76,7 +84,12 @@ def default_sizes(problem: Problem, budget: float | None) -> list[int]:
     elif not cheap:
         runs = min(2 * len(problem.inputs) + 2, _MOST_RUNS)
         if budget and problem.objectives:  # a boundary must be looked for all over
-            runs = int(min(runs, max(_FEWEST, _SHARE * budget / costly)))
+            runs = int(
+                min(
+                    runs,
+                    max(_FEWEST, _SHARE * budget / costs.of_run(problem, problem.coarsest, costly)),
+                )
+            )
     sizes = _with_cheap(problem, runs)
     while budget is not None and runs > 2 and cost_of(problem, sizes) > 2 * budget / 3:
         runs -= 1
@@ -121,6 +134,7 @@ def design(
         points = distinct(map(space.at, plan))
     else:
         points = distinct(admitted(problem.domain, _OFFERED * most, rng))
+    points = distinct(x | problem.coarsest for x in points)
     chosen: dict[int, list[Point]] = {0: []}
     for size in sorted(set(sizes) - {0}, reverse=True):
         if size < len(points):

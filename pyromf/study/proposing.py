@@ -96,8 +96,9 @@ class Proposer:
         history = self.history(trials)
         domain = history.domain if points is None else replace(history.domain, points=points)
         history = replace(history, domain=(domain := domain.fixing(self.fixed)))
-        if domain.fixed:  # the run to improve on is the best that has the held values
-            history = replace(history, inside=history.inside & domain.admitted(history.x))
+        if held := self.problem.design(domain.fixed):  # the run to improve on has the held values
+            alike = replace(domain, fixed=held).admitted(history.x)
+            history = replace(history, inside=history.inside & alike)
         if isinstance(found := self.strategy.propose(history, levels, self.rng), Stop):
             return found
         if found.level not in levels:

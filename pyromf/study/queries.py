@@ -57,7 +57,8 @@ class Queries:
     def best(self) -> Trial:
         """The feasible run at the target fidelity with the best objective.
 
-        Noisy runs are judged by a model's mean, and not by their noisy outputs: see `estimate`.
+        Noisy runs are judged by a model's mean, and not by their noisy outputs: see `estimate`. So
+        are those of a `Resolution` whose target is zero, and the best is its design's finest run.
 
         Returns:
             That trial.
@@ -80,14 +81,14 @@ class Queries:
         return [copied(trials[trial.id]) for trial in front]
 
     def estimate(self, trial: Trial | None = None) -> dict[str, Estimate] | None:
-        """The noise-free outputs of a complete target trial, if the study's runs are noisy.
+        """A complete target trial's outputs without their noise, or at a `Resolution`'s limit.
 
         Args:
             trial: By default, the best.
 
         Returns:
             Each output's `.mean`, and the `.low` and `.high` of its 95% interval. It is None if the
-            runs show no noise, or the trial is not a complete one at the target.
+            runs speak for themselves, or the trial is not a complete one at the target.
 
         Raises:
             InputError: As `best` does, if no trial is given.
@@ -129,7 +130,8 @@ class Queries:
         Raises:
             InputError: If there is only one objective.
         """
-        return results.hypervolume(self.problem, self.engine.goal, self.trials)
+        trials = self.engine.judged() if self.problem.extrapolates else self.trials
+        return results.hypervolume(self.problem, self.engine.goal, trials)
 
     def fit(self, *, outputs: Sequence[str] | None = None, **options: Any) -> "Posterior":
         """The study's model, fitted to its complete trials.
@@ -155,7 +157,8 @@ class Queries:
         """Predict every output, by the study's model. It is fitted again only if there is news.
 
         Args:
-            points: A dict of inputs, a list of them, or a DataFrame. Other columns are kept.
+            points: A dict of inputs, a list of them, or a DataFrame. Other columns are kept. A
+                `Resolution`'s size is by default its target.
             fidelity: By default, the target.
 
         Returns:
@@ -168,6 +171,7 @@ class Queries:
         """
         if (given := named.records(points)) is None:
             raise InputError('Give the points by name, such as [{"sweep": 20.0}], or a DataFrame.')
+        given = [self.problem.at_target | each for each in given]
         return results.predicted(self._fitted(), given, fidelity, points)
 
     def _fitted(self) -> "Posterior":

@@ -14,6 +14,7 @@ from pyromf.core.arrays import numbers
 from pyromf.core.digits import enough
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.named import encoded, picked
+from pyromf.core.resolution import FEWEST_SIZES
 from pyromf.core.space import Point
 from pyromf.core.tables.runs import error_of
 from pyromf.search.goal import Goal, infer_reference, undominated
@@ -114,7 +115,7 @@ def feasible(problem: Problem, trials: Sequence[Trial]) -> list[Trial]:
 def verified(problem: Problem, trials: Sequence[Trial]) -> list[Trial]:
     """The feasible trials at the target fidelity that have every output."""
     needed = set(problem.outputs)
-    runs = [t for t in trials if t.fidelity == problem.target and needed <= t.outputs.keys()]
+    runs = [t for t in trials if problem.is_target(t) and needed <= t.outputs.keys()]
     return feasible(problem, runs)
 
 
@@ -136,7 +137,13 @@ def best(problem: Problem, trials: Sequence[Trial]) -> Trial:
 
 
 def none_feasible(problem: Problem, trials: Sequence[Trial]) -> str:
-    runs = [trial for trial in trials if trial.fidelity == problem.target]
+    runs = list(filter(problem.is_target, trials))
+    if own := problem.resolution:
+        sizes = {t.x[own.name] for t in runs if t.state == "complete"}
+        if sizes and own.extrapolates and len(sizes) < FEWEST_SIZES:
+            return "The runs have fewer than three sizes, which a limit takes. Run more trials."
+        if trials and not runs:
+            return f"No run is {own.describe_target()} yet, and only one can be best. Run more."
     reasons = [trial.reason for trial in runs if trial.state == "failed"]
     failures = f" ({len(reasons)} failed, last with: {reasons[-1]})" if reasons else ""
     done = [trial for trial in runs if trial.state == "complete"]
@@ -211,13 +218,16 @@ def standing(problem: Problem, trials: Sequence[Trial]) -> str:
         done = sum(t.state == "complete" and t.fidelity == problem.target for t in trials)
         return f"{done} target runs"
     found = verified(problem, trials)
+    where = problem.resolution and problem.resolution.describe_target()
     if not found:
-        return f"no feasible run at fidelity {problem.target} yet"
+        return f"no feasible run {where or f'at fidelity {problem.target}'} yet"
     if len(problem.objectives) > 1:
         return f"{len(pareto(problem, found))} on the Pareto front"
     (name,) = problem.objectives
     top, values = best(problem, found), [t.outputs[name] for t in trials if name in t.outputs]
     digits = enough(min(values), max(values))
+    if problem.extrapolates:  # from a quicker fit than that of `Study.estimate`
+        return f"best {name} about {top.outputs[name]:.{digits - 2}g} {where}"
     return f"best {name} {top.outputs[name]:.{digits}g}{whose(problem, top)}"
 
 

@@ -140,13 +140,7 @@ class Optimum:
             return None
         ended = history.state != "pending"  # an imputed run would pass for knowledge
         search = search_from(self.surrogate, self.criterion, history.select(ended), levels, rng)
-        gain = stopping.gain_left(search, judged.select(ended))
-        if gain is None or gain > history.tolerance:
-            return None
-        return Stop(
-            f"The chance of improving by more than the tolerance of {history.tolerance:g} is "
-            f"under {TUNING.chance:.0%}."
-        )
+        return stopping.within(stopping.gain_left(search, judged.select(ended)), history.tolerance)
 
 
 @dataclass(frozen=True)

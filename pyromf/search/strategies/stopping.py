@@ -6,6 +6,7 @@ import torch
 from pyromf.search.acquisition.decision import Search
 from pyromf.search.history import History
 from pyromf.search.settings import TUNING
+from pyromf.search.strategy import Stop
 
 
 def gain_left(search: Search, history: History) -> float | None:
@@ -31,6 +32,16 @@ def gain_left(search: Search, history: History) -> float | None:
         ahead = (each[: len(rows), None] - each[feasible]).amax(-1).amin(0)
         gains.append(max(ahead.tolist(), default=0.0))
     return max(0.0, float(np.quantile(gains, 1 - TUNING.chance)))
+
+
+def within(gain: float | None, tolerance: float) -> Stop | None:
+    """The end of a search whose `gain_left` is within the tolerance."""
+    if gain is None or gain > tolerance:
+        return None
+    return Stop(
+        f"The chance of improving by more than the tolerance of {tolerance:g} is under "
+        f"{TUNING.chance:.0%}."
+    )
 
 
 def may_stop(history: History, tolerance: float) -> bool:

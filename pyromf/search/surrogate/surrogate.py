@@ -128,7 +128,7 @@ class Surrogate:
 
     def fit(self, history: History, seed: int, centre: np.ndarray | None = None) -> Fit:
         """The fit to the complete runs, or to those near `centre`. A batch shares its fits."""
-        frame = frame_of(history, centre, everything=self._schedule is not None)
+        frame = self._frame(history, centre)
         goal, near = history.goal, centre is not None
         runs = history.select(frame.rows)
         parts = *frame, runs.x, runs.y, runs.noise, runs.level, runs.inside, goal.sign, goal.shift
@@ -186,6 +186,9 @@ class Surrogate:
         fitted = Fitted(model, _used(latent), inference, settings, 0.0, observation, stacked=True)
         sources = {source for view in views for source in view.sources}
         return Fit(fitted, frame, sources, [each.score for each in chosen])
+
+    def _frame(self, history: History, centre: np.ndarray | None) -> Frame:
+        return frame_of(history, centre, everything=self._schedule is not None)
 
     def _output(self, history: History, data: Data, own: Observation, index: int) -> Output:
         name, goal = data.outputs[index], history.goal

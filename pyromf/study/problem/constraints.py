@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from pyromf.core import limits
 from pyromf.core.errors import InputError, unknown
+from pyromf.core.resolution import Resolution
 from pyromf.core.space import is_number
 
 _LIMIT = re.compile(r"\s*([<>])(=?)\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
@@ -63,6 +64,19 @@ def limits_of(name: str, given: Any) -> list[Limit]:
             "as (0.4, 0.6)."
         )
     return [Limit(name, 1.0 if match[1] == "<" else -1.0, float(match[3]), not match[2])]
+
+
+def with_resolution(fidelities: Any) -> tuple[Any, Resolution | None]:
+    """The fidelities, where a `Resolution` is one, at the cost of its finest size; and that."""
+    if fidelities is None or isinstance(fidelities, Resolution):
+        fidelities = {"target": fidelities or 1}
+    given = fidelities.items() if isinstance(fidelities, Mapping) else ()
+    for name, each in given:
+        if isinstance(each, Resolution):
+            if len(fidelities) > 1:
+                raise InputError(f"{name!r} is a Resolution, so it must be the only fidelity.")
+            return {name: each.cost_at(each.values[-1])}, each
+    return fidelities, None
 
 
 def sources(fidelities: Any, outputs: list[str]) -> dict[str, Fidelity]:

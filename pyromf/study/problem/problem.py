@@ -13,6 +13,7 @@ import numpy as np
 from pyromf.core.arrays import numbers
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.formula import Condition
+from pyromf.core.resolution import Resolution
 from pyromf.core.space import Point, Space, is_number
 from pyromf.search.domain.domain import Domain
 from pyromf.search.goal import Goal
@@ -23,6 +24,7 @@ from pyromf.study.problem.constraints import (
     limits_of,
     sources,
     warn_of_order,
+    with_resolution,
 )
 from pyromf.study.trial import Trial, total
 
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
 
 RESERVED = ("id", "fidelity", "state", "spent", "feasible", "reason")
 """Columns of a study's table that no input or output may take. Its cost and seconds give way."""
+
+_SAME_SIZE = 1e-3  # a table may hold a size to a few digits
 
 NO_OBJECTIVES: Mapping[str, str] = MappingProxyType({})
 """The objectives of a job that optimises nothing. A user's empty dict is a mistake, and refused."""
@@ -48,7 +52,7 @@ class Problem:
             band, such as `(0.4, 0.6)`.
         fidelities: The cost of a run at each, or a `Fidelity`, from cheap to costly. The last is
             the target. With names alone, each run costs the seconds that it takes, and `timed`
-            is true.
+            is true. Or a `Resolution`, whose size then follows the other `inputs`.
         active: Each input that matters only sometimes, with the condition under which it does,
             such as 'wing == "ribbed"'. Elsewhere it is held at its first value.
         input_constraints: Conditions that every point must meet, known without a run. Each is
@@ -89,7 +93,7 @@ class Problem:
         inputs: Mapping[str, Any] | Sequence[str],
         objectives: Mapping[str, str],
         constraints: Mapping[str, Any] | None = None,
-        fidelities: Mapping[str, float | Fidelity | None] | Sequence[str] | None = None,
+        fidelities: Mapping[str, Any] | Sequence[str] | Resolution | None = None,
         *,
         active: Mapping[str, str] | None = None,
         input_constraints: Any = None,
@@ -108,7 +112,11 @@ class Problem:
         elif candidate_names is not None:
             raise InputError("candidate_names needs a pool. Give candidates=.")
         forms, spanned = pool.inputs_of(inputs, offered)
-        self.space = Space(forms, active)
+        designs = self.space = Space(forms, active)
+        fidelities, self.resolution = with_resolution(fidelities)
+        if self.resolution:
+            forms = _with_size(forms, self.resolution, candidates, objectives)
+            self.space = Space(forms, active)
         self.inputs = by_name("inputs", forms, '{"sweep": (0.0, 30.0)}')
         self.active = dict(active or {})
         _warn_of_ranges(self.inputs)
@@ -131,7 +139,7 @@ class Problem:
         self.limits = [each for pair in self.constraints.items() for each in limits_of(*pair)]
         self.goal = self._goal()
         self.sampling = self._sampling(uncertain, risk, samples)
-        self.sources = sources({"target": 1} if fidelities is None else fidelities, self.outputs)
+        self.sources = sources(fidelities, self.outputs)
         self.target = list(self.sources)[-1]
         self.timed = self.sources[self.target].cost is None
         # The cost of a whole trial. Until they are timed, each is taken as a tenth of the next.
@@ -145,7 +153,7 @@ class Problem:
         if self.sampling:
             calls = self.sampling.count
             self.fidelities = {name: total([calls * c]) for name, c in self.fidelities.items()}
-        self.input_constraints = _conditions(input_constraints, self.space)
+        self.input_constraints = _conditions(input_constraints, designs)
         self.pool = offered and pool.checked(offered, self.space, self.admits, spanned)
         self.candidates = self.pool.points if self.pool else None
         linear = [part for each in self.input_constraints for part in getattr(each, "linear", ())]
@@ -159,8 +167,39 @@ class Problem:
 
     @property
     def spanned(self) -> Sequence[str]:
-        """The inputs whose ranges come from the pool. A run may lie beyond those."""
-        return self.pool.spanned if self.pool else ()
+        """The inputs whose ranges come from the pool, or the size. A run may lie beyond those."""
+        return self.pool.spanned if self.pool else list(self.coarsest)
+
+    @property
+    def coarsest(self) -> Point:
+        """The size of the initial design's runs, by its name. It is empty with no `resolution`."""
+        return {self.resolution.name: self.resolution.values[0]} if self.resolution else {}
+
+    @property
+    def at_target(self) -> Point:
+        """In the same way, the size at which designs are compared."""
+        return {self.resolution.name: self.resolution.target} if self.resolution else {}
+
+    @property
+    def extrapolates(self) -> bool:
+        """Whether the target is finer than any mesh, so that only a model can rank the designs."""
+        return self.resolution is not None and self.resolution.extrapolates
+
+    def is_target(self, trial: Trial) -> bool:
+        """Whether a trial is at the target fidelity, and at any target size that can be run."""
+        own = None if self.extrapolates else self.resolution
+        size = own is None or math.isclose(trial.x[own.name], own.target, rel_tol=_SAME_SIZE)
+        return trial.fidelity == self.target and size
+
+    def design(self, point: Mapping[str, Any]) -> Point:
+        """A point without any size."""
+        return {name: value for name, value in point.items() if name not in self.coarsest}
+
+    def check_size(self, point: Point) -> Point:
+        """`point`, unless its size is one that no run can have."""
+        if self.resolution:
+            self.resolution.cost_at(point[self.resolution.name])
+        return point
 
     def check_runnable(self, fidelity: Any) -> None:
         if fidelity not in list(self.fidelities):
@@ -208,7 +247,7 @@ class Problem:
         for condition in self.input_constraints:
             if idle and isinstance(condition, Condition) and idle.issuperset(condition.names):
                 continue
-            met = condition(dict(point))
+            met = condition(self.design(point))
             if not isinstance(met, bool | np.bool_):
                 raise InputError(
                     f"An input constraint returned {met!r}. Return True where a point is allowed, "
@@ -316,11 +355,27 @@ class Problem:
         }
         if not any(shown["fidelities"].values()):
             shown["fidelities"] = list(self.sources)
+        if self.resolution:
+            shown |= {"inputs": self.design(self.inputs), "fidelities": self.resolution}
         shown |= {k: getattr(self, k) for k in ("active", "input_constraints") if getattr(self, k)}
         shown |= self.knowledge
         if self.sampling:
             shown |= {"uncertain": self.sampling.variables.names, "risk": self.sampling.risk}
         return f"Problem({', '.join(f'{name}={part}' for name, part in shown.items())})"
+
+
+def _with_size(
+    inputs: Mapping[str, Any], resolution: Resolution, candidates: Any, objectives: Any
+) -> dict[str, Any]:
+    if resolution.name in inputs:
+        raise InputError(f"{resolution.name!r} is the Resolution's size. Leave it out of inputs.")
+    learns = isinstance(objectives, Mapping) and "learn" in objectives.values()
+    if candidates is not None or learns or objectives is NO_OBJECTIVES:
+        raise InputError(
+            "A Resolution serves a search for an optimum, with no pool of candidates. List fixed "
+            "meshes as fidelities instead."
+        )
+    return {**inputs, resolution.name: resolution.variable}
 
 
 def _warn_of_ranges(inputs: Mapping[str, Any]) -> None:

@@ -1,11 +1,12 @@
 """A problem as the JSON that a study stores, back again, and how two such records differ."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from itertools import zip_longest
 from typing import Any
 
 from pyromf.core.formula import Condition
+from pyromf.core.resolution import Resolution
 from pyromf.core.space import Point
 from pyromf.core.variables import Choice, Real, Variable, is_number, restored
 from pyromf.study.problem.constraints import Fidelity
@@ -14,7 +15,7 @@ from pyromf.study.problem.problem import NO_OBJECTIVES, Problem
 Record = dict[str, Any]
 BINDING = (
     "inputs", "active", "objectives", "constraints", "fidelities", "gives", "uncertain", "risks",
-    "samples", "unrunnable",
+    "samples", "unrunnable", "resolution",
 )  # fmt: skip
 """The parts that only a revision changes. A study may be opened with others of the rest."""
 _POOL = "names", "named", "column", "spanned"
@@ -50,6 +51,7 @@ def describe(problem: Problem) -> Record:
         "pool": problem.pool and {part: getattr(problem.pool, part) for part in _POOL},
         "unrunnable": [name for name, each in sources if not each.runnable],
         "learned": problem.learned,
+        "resolution": problem.resolution and asdict(problem.resolution),
         "units": {name: str(unit) for name, unit in problem.units.items()},
         "knowledge": problem.knowledge,
         **(problem.sampling.describe() if problem.sampling else {}),
@@ -95,11 +97,18 @@ def restore(
             lacking += [f"the distribution of {name}" for (name, _), how in recipes if not how]
     gives, texts = record.get("gives", {}), record.get("input_constraints", ())
     idle, pool = record.get("unrunnable", ()), record.get("pool") or {}
+    inputs = {name: _written(restored(each)) for name, each in record["inputs"]}
+    fidelities: dict[str, Any] = {
+        k: Fidelity(cost, gives.get(k), k not in idle) for k, cost in record["fidelities"]
+    }
+    if sizes := record.get("resolution"):
+        fidelities = dict.fromkeys(fidelities, Resolution(**sizes))
+        del inputs[sizes["name"]]
     problem = Problem(
-        {name: _written(restored(each)) for name, each in record["inputs"]},
+        inputs,
         dict(record["objectives"]) or NO_OBJECTIVES,
         constraints,
-        {k: Fidelity(cost, gives.get(k), k not in idle) for k, cost in record["fidelities"]},
+        fidelities,
         active=record.get("active"),
         input_constraints=[each if isinstance(each, str) else code.pop(0) for each in texts],
         candidates=record.get("candidates"),
@@ -203,6 +212,9 @@ def _entries(record: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             ("not runnable" if name in record.get("unrunnable", ()) else price) + giving,
         )
     yield "the target", record["fidelities"][-1][0]
+    if sizes := record.get("resolution"):
+        yield f"cost by {sizes['name']}", sizes["cost"]
+        yield f"target {sizes['name']}", f"{sizes['target']:g}"
     for each in record["input_constraints"]:
         yield f"input constraint {each if isinstance(each, str) else each['code']}", ""
     for setting, each in record["knowledge"].items():

@@ -68,6 +68,7 @@ def filled(new: Problem, trials: Sequence[Trial], past: Any) -> list[Trial]:
                     "its entry of a study file."
                 )
             changed.append(replace(trial, x=new.arguments(x) | trial.x))
+        new.check_size(values | trial.x)
     return changed
 
 

@@ -205,7 +205,7 @@ class Transactions:
         removed = {name: trial.x[name] for name in trial.x if name not in self.problem.inputs}
         given = {name: each for name, each in dict(x).items() if name not in removed}
         space = self.problem.space
-        point = space.read(self.problem.arguments(trial.x) | given)
+        point = self.problem.check_size(space.read(self.problem.arguments(trial.x) | given))
         for name in given.keys() & space.words.keys():  # a choice that no run has had is a typo
             if all(other.x.get(name) != point[name] for other in self.storage.trials()):
                 space.variables[name].check(name, point[name])
@@ -383,7 +383,8 @@ def new_trial(
     """The next pending trial. In a pool it has its candidate's `name`, which may be given."""
     if name is None and problem.pool:
         name = problem.pool.name_for(x, fidelity, trials)
-    return Trial(len(trials), x, fidelity, cost, details={} if name is None else {COLUMN: name})
+    details = {} if name is None else {COLUMN: name}
+    return Trial(len(trials), x, fidelity, costs.of_run(problem, x, cost), details=details)
 
 
 def _is_single(value: Any) -> bool:
