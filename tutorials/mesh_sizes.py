@@ -66,3 +66,33 @@ right.plot(1.0, 9.6397, "k+", markersize=10, label="the known answer")
 right.set(xlabel="width of the arms", ylabel="eigenvalue")
 right.legend()
 plt.show()
+
+# %% [markdown]
+# ## A search that picks its meshes
+#
+# Which membrane has the least area, with an eigenvalue of at most 8? Every mesh overstates the
+# eigenvalue, so a search on a fixed one would waste material. With a `Resolution`, the search picks
+# the count of cells for each run, and the limit applies at size zero. The budget is that of five
+# runs on the finest mesh.
+
+
+# %%
+def membrane(x):
+    return {"area": 4 - (2 - x["arm"]) ** 2, "eigenvalue": eigenvalue(x["arm"], 1 / x["cells"])}
+
+
+meshes = mf.Resolution("cells", coarsest=4, finest=24, cost="(cells / 24) ** 2")
+problem = mf.Problem({"arm": (0.8, 1.5)}, {"area": "min"}, {"eigenvalue": "<= 8"}, meshes)
+search = mf.Study(problem, seed=0).run(membrane, budget=5, progress=False)
+best, estimate = search.best(), search.estimate()["eigenvalue"]
+print(
+    f"Arms of {best.x['arm']:.4f} give {best.outputs['eigenvalue']:.3f} on {best.x['cells']} cells"
+)
+print(f"Their limit lies from {estimate.low:.3f} to {estimate.high:.3f}")
+
+# %%
+runs = search.to_dataframe()
+_, ax = plt.subplots(figsize=(6, 3.4), layout="constrained")
+ax.plot(runs["spent"], runs["cells"], "o")
+ax.set(xlabel="cost spent", ylabel="cells across an arm", ylim=(0, None))
+plt.show()

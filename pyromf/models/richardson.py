@@ -186,4 +186,5 @@ def _error_size(data: Data, size: int, others: list[int]) -> tuple[Tensor, float
     change, step = (both - means[design]).norm(dim=0)
     if step > 1e-12 and change > 1e-14 * y.abs().max():
         return _MEASURED[0] * change / step, _MEASURED[1]
-    return _GUESSED[0] * data.scale[0], _GUESSED[1]
+    unmoved = others and step > 1e-12  # as a mass may be, which takes no mesh
+    return (_ROUNDING if unmoved else _GUESSED)[0] * data.scale[0], _GUESSED[1]

@@ -19,7 +19,7 @@ _POINTS = 41
 
 
 class Meshes(NamedTuple):
-    """`spending` is by size, from coarse to fine. `orders` has each output's 95% interval."""
+    """`spending` is by size, from coarse to fine. `orders` has 95% intervals, where there is an error."""
 
     spending: list[sources.Spending]
     orders: dict[str, list[float]]
@@ -42,16 +42,22 @@ def meshes(
     ]
     if post is None:
         return Meshes(spending, {}, [])
-    orders = post.draws["order"].reshape(-1, len(problem.outputs)).T
-    ends = dict(
-        zip(problem.outputs, np.quantile(orders, [0.025, 0.975], 1).T.tolist(), strict=True)
-    )
+    orders = np.quantile(post.draws["order"].reshape(-1, len(problem.outputs)), [0.025, 0.975], 0)
+    pairs = zip(problem.outputs, orders.T.tolist(), strict=True)
+    ends = {name: each for name, each in pairs if _moves(problem, trials, name)}
     if design is None:
         return Meshes(spending, ends, [])
     same = [t for t in trials if problem.design(t.x) == problem.design(design.x)]
     draw = partial(_draw, problem, own, post, [t for t in same if t.state == "complete"], estimate)
     caption = f"Trial {design.id}'s design, as its mesh gets finer."
     return Meshes(spending, ends, [picture(caption, partial(draw, k), (3.8, 3.1)) for k in ends])
+
+
+def _moves(problem: Problem, trials: Sequence[Trial], name: str) -> bool:
+    """Whether any design's value of an output differs between its meshes."""
+    runs = [t for t in trials if t.state == "complete" and name in t.outputs]
+    values = {(tuple(problem.design(t.x).values()), t.outputs[name]) for t in runs}
+    return len(values) > len(dict(values))
 
 
 def _draw(

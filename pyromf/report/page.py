@@ -147,7 +147,8 @@ def _progress(study: Study, post: Posterior | None) -> list[Picture]:
     def progress(ax: Any) -> None:
         plots.progress(study, ax=ax).set_ylabel(names[0])
 
-    caption = "Runs at the target fidelity, and the best feasible one so far."
+    what = "Designs" if study.problem.extrapolates else "Runs at the target fidelity"
+    caption = f"{what}, and the best feasible one so far."
     return [picture(caption, progress, (6.4, 3.4))]
 
 
