@@ -19,7 +19,7 @@ from pyromf.gp.covariance import composite
 from pyromf.gp.priors import Parameter, resolve
 from pyromf.models.ar1 import AR1
 from pyromf.models.base import Model
-from pyromf.models.kernel_model import evidence
+from pyromf.models.evidence import evidence
 from pyromf.posterior.posterior import Posterior
 
 _PRIOR_DRAWS = 400  # which place a share of 5% to within about 1%

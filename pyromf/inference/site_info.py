@@ -5,6 +5,7 @@ from typing import Any
 
 import pyro.distributions as dist
 import torch
+from scipy import special
 from pyro import poutine
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
@@ -69,6 +70,9 @@ class SiteInfo(Messenger):
             inner = unwrapped(inner.base_dist)
         if type(inner) in (dist.Normal, dist.LogNormal, SharedLogNormal):
             loc, scale = inner.loc, inner.scale
+        elif type(inner) is dist.StudentT:  # as the draws below would give, and the same each time
+            wider = special.stdtrit(inner.df.detach().numpy(), 0.84)
+            loc, scale = inner.loc, inner.scale * torch.as_tensor(wider)
         elif isinstance(inner, dist.ImproperUniform):
             loc = torch.zeros(transform.inverse_shape(fn.shape()))
             scale = loc + 1

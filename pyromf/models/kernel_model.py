@@ -20,15 +20,18 @@ from pyromf.gp import subsets, transforms
 from pyromf.gp.covariance import Composite, composite
 from pyromf.gp.kernels import Kernel
 from pyromf.gp.priors import split_key
-from pyromf.gp.transforms import LIKELIHOODS, PLAIN, Observation
+from pyromf.gp.transforms import LIKELIHOODS, PLAIN, Observation, ShiftedLog
 from pyromf.inference.result import Inference
 from pyromf.inference.settings import SVI
+from pyromf.inference.warm_start import ModeStart
 from pyromf.models.base import Model
+from pyromf.models.evidence import FAILED, Estimate, best_along, evidence
+from pyromf.posterior.custom_code import is_built_in
 from pyromf.models.tracked import refuse_tracked
 from pyromf.posterior.model import Capabilities, by_output
 
 _QUICK = SVI(draws=32)
-_JUDGED = 150  # observations: more would hardly change which transform wins
+JUDGED = 150  # observations: more would hardly change which transform wins
 # Each step away from no transform must gain this much log evidence, and this much for each run.
 # A transform is fitted to the extremes of the runs, and mostly of the cheap ones, so a slight gain
 # does not carry over to new runs.
@@ -108,37 +111,38 @@ class TransformedModel(Model):
         ends = self._by_output("output_bounds", data)
         return Observation(each, self.likelihood == "student", ends if any(ends) else ())
 
-    def _judge(self, data: Data) -> Model:
+    def _judge(self, data: Data) -> "TransformedModel":
         """The model whose evidence chooses the transform of one output."""
         return replace(self, transform=None, priors={}, output_bounds=None)
 
+    def _estimate(self, data: Data, starts: Sequence[ModeStart] | None) -> Estimate:
+        """The evidence of one output's runs, quickly. A model with a useful mode climbs to it."""
+        try:
+            fit = self.infer(data, _QUICK, None)
+        except FitError:
+            return FAILED
+        return Estimate(evidence(fit), fit)
+
     def _choose(self, data: Data) -> Transform | None:
-        """Walk each chain of ever stronger transforms for as long as the evidence rises."""
+        """Among chains of ever stronger transforms, by the evidence in the units of y."""
         chains = transforms.candidates(data.y)
         if not chains:
             return None
-        judge, runs = self._judge(data), subsets.some(data, _JUDGED)
+        judge, runs = self._judge(data), subsets.some(data, JUDGED)
 
-        def score(transform: Transform | None) -> float:
+        def estimate(transform: Transform | None, last: Estimate | None) -> Estimate:
             observation = Observation([transform], self.likelihood == "student")
-            try:
-                with isolated(0):
-                    fit = judge.infer(observation.latent(runs), _QUICK, None)
-            except FitError:
-                return -float("inf")
-            return evidence(fit) + float(observation.log_jacobian(runs))
+            starts = last and last.starts and [*last.starts, ModeStart()]
+            with isolated(0, built_in=is_built_in(judge)):
+                found = judge._estimate(observation.latent(runs), starts or None)
+            return Estimate(found.evidence + float(observation.log_jacobian(runs)), found.fit)
 
-        scores: dict[Transform | None, float] = {None: score(None)}
-        for chain in chains:
+        def with_margins(chain: Sequence[ShiftedLog]) -> list[tuple[Transform | None, float]]:
             factor = _SHIFT_FACTOR if chain[0].low and len(data.xs) > 1 else 1.0
             margin = _MARGIN + _MARGIN_PER_RUN * factor * len(runs.y)
-            last = scores[None]
-            for step, transform in enumerate(chain, 1):
-                scores[transform] = score(transform) - margin * step
-                if scores[transform] < last:
-                    break
-                last = scores[transform]
-        return max(scores, key=scores.__getitem__)
+            return [(each, margin * step) for step, each in enumerate(chain, 1)]
+
+        return best_along(None, map(with_margins, chains), estimate)
 
 
 def _has_units(model: Model, priors: Mapping[Any, Any]) -> bool:
@@ -162,12 +166,6 @@ def keeps_units(model: Model, output: str, outputs: Sequence[str]) -> bool:
     if isinstance(given, Mapping):
         given = given.get(output, given.get(list(outputs).index(output)))
     return given is not None or _has_units(model, own)
-
-
-def evidence(fit: Inference) -> float:
-    """The ELBO where SVI ended: a lower bound on the log density of the runs."""
-    assert fit.elbo is not None
-    return float(fit.elbo[-6 - len(fit.elbo) // 10 :].median())
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -2,9 +2,10 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -14,6 +15,7 @@ from pyromf.core.data import Data
 from pyromf.core.handlers import Values
 from pyromf.gp import subsets
 from pyromf.gp.layer import Layer
+from pyromf.gp.marginal import Arrays, Evaluation, Marginal
 from pyromf.gp.priors import Parameter, log_normal, with_defaults
 from pyromf.gp.process import Process
 from pyromf.gp.trends import Latent, Trend
@@ -48,6 +50,17 @@ class _Apart(Shallow):
         unmixed = torch.eye(len(each), dtype=torch.float64)
         return Process(each, data.center, theta["noise"], unmixed, triangular=True)
 
+    def _marginal(self, data: Data) -> Marginal | None:
+        kernel = self._fast_kernel(data)
+        return kernel and _Unlinked(kernel, data)
+
+
+class _Unlinked(Marginal):
+    """The fast path of `_Apart`, which is `AR1`'s with no link."""
+
+    def at(self, theta: Arrays) -> Evaluation:
+        return super().at({**theta, "rho": np.zeros(len(self.starts) - 1)})
+
 
 def _standard(name: str, *shape: int) -> Tensor:
     return pyro.sample(name, dist.Normal(torch.zeros(shape, dtype=torch.float64), 1.0).to_event())
@@ -55,6 +68,10 @@ def _standard(name: str, *shape: int) -> Tensor:
 
 class _Linear(AR1):
     """`AR1` with `MFDGP`'s prior on rho, so that the score compares their links."""
+
+    @property
+    def _is_chain(self) -> bool:
+        return True
 
     def declare(self, data: Data) -> Sequence[Parameter]:
         rho = next(each for each in MFDGP().declare(data) if each.name == "rho")
@@ -65,6 +82,8 @@ class _Linear(AR1):
 # tables from four fields, and none matters within a factor of two.
 _NOISE, _NOISE_SPREAD = 0.1, 1.5
 _DISCREPANCY, _OFFSET = 0.3, 0.2
+_RHO, _RHO_SPREAD = 0.85, 0.15  # some of a cheap code's detail is its own error
+_ROUGHER_LENGTH = 2.0  # a Matern 1/2 correlation falls at once, so needs a longer lengthscale
 _REMAINDER = 0.03  # what a quadratic discrepancy leaves over
 _SAME_QUANTITY = 3.0  # fidelities whose means are fewer stds apart than this
 # The std of a log noise, and of a log lengthscale, about what the fidelities share.
@@ -73,6 +92,10 @@ _OWN_NOISE, _OWN_LENGTH = 0.7, 0.5
 
 class _Noisy(GP):
     """A `GP` that expects noise."""
+
+    @property
+    def _is_chain(self) -> bool:
+        return True
 
     def declare(self, data: Data) -> Sequence[Parameter]:
         noise = log_normal(_NOISE * data.scale[0], _NOISE_SPREAD)
@@ -93,6 +116,7 @@ class _Pooled(_Linear):
         size = data.scale[0] * torch.cat([rho.new_ones(1), rho.cumprod(0)])
         upper, tied = torch.arange(count) > 0, self._tied(data).double()
         median = 0.5 * math.sqrt(width) * data.span
+        median = median * _ROUGHER_LENGTH if self.kernel == "matern12" else median
 
         def lengthscale() -> Tensor:
             own = torch.nn.functional.pad(_standard("_length_own", count - 1, width), (0, 0, 1, 0))
@@ -105,6 +129,7 @@ class _Pooled(_Linear):
 
         return with_defaults(
             parameters,
+            rho=dist.StudentT(3.0, _RHO * rho, _RHO_SPREAD * rho),
             lengthscale=lengthscale,
             noise=noise,
             amplitude=log_normal(size.where(~upper, _DISCREPANCY * size), 1.0),
@@ -116,9 +141,14 @@ class _Pooled(_Linear):
         near = (data.center - data.center[0]).abs() < _SAME_QUANTITY * data.scale.min()
         return near & (torch.arange(len(near)) > 0)
 
+    def _offset(self, data: Data) -> Tensor:
+        return data.center.where(~self._tied(data), data.center[0])
+
     def _process(self, data: Data, theta: Values) -> Process:
-        offset = data.center.where(~self._tied(data), data.center[0])
-        return dataclasses.replace(super()._process(data, theta), offset=offset)
+        return dataclasses.replace(super()._process(data, theta), offset=self._offset(data))
+
+    def _marginal(self, data: Data) -> Marginal | None:
+        return super()._marginal(data.replace(center=self._offset(data)))
 
 
 class _Quadratic(AR1):
@@ -153,40 +183,64 @@ class _Warped(DGP):
         return super().infer(data, settings, start)
 
 
-class _Candidate(NamedTuple):
+class Candidate(NamedTuple):
+    """A model that `Auto` may weigh.
+
+    Attributes:
+        prior: Its weight before the runs are scored, up to a factor.
+        runs, most_inputs: The data that it suits.
+        after: If any, it is tried only if one of these leads at its turn.
+        near: An earlier candidate, from whose mode the first look at this one starts.
+        afresh: Whether that look also starts from its own prior's medians.
+    """
+
     model: Model
-    prior: float  # its weight before the runs are scored, up to a factor
+    prior: float
     meaning: str
-    runs: range = range(1, 10**9)  # the total numbers of runs that it suits
-    after: Sequence[str] = ()  # if any, it is fitted only if one of these leads at its turn
+    runs: range = range(1, 10**9)
+    after: Sequence[str] = ()
     most_inputs: float = math.inf
+    near: str = ""
+    afresh: bool = False
+
+
+def is_due(candidate: Candidate, evidences: Mapping[str, float]) -> bool:
+    """Whether it is to be tried, given the evidence for those before it."""
+    leader = max(evidences, key=evidences.__getitem__, default=None)
+    return not candidate.after or leader in candidate.after
 
 
 # Saved fits count the candidates in this order, so new ones go last.
 _ONE_FIDELITY = {
-    "GP": _Candidate(GP(), 4, "a smooth function"),
-    "Matern": _Candidate(GP(kernel="matern52"), 2, "a rougher function"),
-    "DGP": _Candidate(_Warped(), 1, "a function with cliffs or uneven detail", range(12, 501)),
-    "Rough": _Candidate(_Noisy(kernel="matern32"), 1, "a rough function, with noise"),
+    "GP": Candidate(GP(), 4, "a smooth function"),
+    "Matern": Candidate(GP(kernel="matern52"), 2, "a rougher function"),
+    "DGP": Candidate(_Warped(), 1, "a function with cliffs or uneven detail", range(12, 501)),
+    "Rough": Candidate(_Noisy(kernel="matern32"), 1, "a rough function, with noise"),
 }
+_SMOOTH = "GP", "AR1", "MFDGP", "Trend", "NARGP"
 _SEVERAL_FIDELITIES = {
-    "GP": _Candidate(_Apart(), 1, "no use for the cheaper runs"),
-    "AR1": _Candidate(_Linear(), 4, "a linear link between fidelities"),
-    "MFDGP": _Candidate(MFDGP(), 3, "a link that may be nonlinear", range(1, 501)),
-    "Rough": _Candidate(_Pooled(kernel="matern32"), 2, "a linear link, rough functions and noise"),
-    "Rougher": _Candidate(
-        _Pooled(kernel="matern12"), 2, "the same, rougher still", range(30, 10**9), ["Rough"]
+    "GP": Candidate(_Apart(), 1, "no use for the cheaper runs"),
+    "AR1": Candidate(_Linear(), 4, "a linear link between fidelities", near="GP", afresh=True),
+    "MFDGP": Candidate(MFDGP(), 3, "a link that may be nonlinear", range(1, 501), near="AR1"),
+    "Rough": Candidate(
+        _Pooled(kernel="matern32"), 2, "a linear link, rough functions and noise", afresh=True
     ),
-    "Trend": _Candidate(
-        _Quadratic(),
-        3,
-        "a linear link, plus a quadratic",
-        after=["GP", "AR1", "MFDGP"],
-        most_inputs=10,
+    # Where a table is noisy, this predicts new rows better than its evidence says.
+    "Rougher": Candidate(
+        _Pooled(kernel="matern12"), 12, "the same, rougher still", range(30, 10**9), ["Rough"],
+        near="Rough",
     ),
-    "NARGP": _Candidate(_Sampled(), 3, "a nonlinear link", range(501, 1001)),
-}
+    "Trend": Candidate(
+        _Quadratic(), 3, "a linear link, plus a quadratic", after=_SMOOTH, most_inputs=10,
+        near="AR1",
+    ),
+    "NARGP": Candidate(_Sampled(), 3, "a nonlinear link", range(501, 1001)),
+    "Shifted": Candidate(
+        _Linear(shift=True), 2, "a linear link to a displaced source", after=_SMOOTH,
+        most_inputs=20, near="AR1", afresh=True,
+    ),
+}  # fmt: skip
 
 
-def candidates(data: Data) -> dict[str, _Candidate]:
+def candidates(data: Data) -> dict[str, Candidate]:
     return _ONE_FIDELITY if len(data.fidelities) == 1 else _SEVERAL_FIDELITIES

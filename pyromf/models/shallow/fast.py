@@ -126,9 +126,20 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Mode(Inference):
-    """One draw, and at it the log density of each run given the others."""
+    """One draw, and at it the log density of each run given the others.
+
+    Attributes:
+        value, curvature: The log density there, and what stands for minus its Hessian.
+    """
 
     log_loo: np.ndarray
+    value: float
+    curvature: np.ndarray
+
+    @property
+    def evidence(self) -> float:
+        """Laplace's estimate of the log density of the runs."""
+        return float(self.value - np.linalg.slogdet(self.curvature / (2 * math.pi))[1] / 2)
 
 
 class FastDensity(NamedTuple):
@@ -168,4 +179,5 @@ class FastDensity(NamedTuple):
             now = better
         draws = {name: torch.tensor(each[None]) for name, each in now.prior.sites.items()}
         start = ModeStart.at(now.z, self.prior.shapes)
-        return Mode(draws, 1, warm_start=start, log_loo=now.likelihood.log_loo())
+        figures = {"value": now.value, "curvature": curvature, "log_loo": now.likelihood.log_loo()}
+        return Mode(draws, 1, warm_start=start, **figures)

@@ -10,6 +10,7 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
+from pyromf.core import float64
 from pyromf.core.data import Data
 from pyromf.core.errors import InputError
 from pyromf.core.handlers import Values
@@ -23,6 +24,7 @@ from pyromf.inference.result import Inference, WarmStart, scoped
 from pyromf.inference.settings import MAP, SVI, Sampler, Settings
 from pyromf.inference.warm_start import ModeStart, laplace_in_stages
 from pyromf.models.base import per_output
+from pyromf.models.evidence import FAILED, ROUGHLY, Estimate, by_laplace, readings
 from pyromf.models.kernel_model import KernelModel
 from pyromf.models.shallow.exact import Exact, Sparse
 from pyromf.models.shallow.fast import ClosedPrior, FastDensity, TracedPrior
@@ -86,6 +88,15 @@ class Shallow(KernelModel):
             return FastDensity(marginal, closed)
         program = partial(self.sample_parameters, data)
         return FastDensity(marginal, TracedPrior(parameters, program))
+
+    def _estimate(self, data: Data, starts: Sequence[ModeStart] | None) -> Estimate:
+        if (fast := self._fast_density(data)) is None:
+            with float64.defaults():
+                cold = partial(super()._estimate, data, None)
+                return by_laplace(self._density(data), starts) if starts else cold()
+        modes = [fast.mode(ROUGHLY, each) for each in starts or readings(fast.prior.shapes)]
+        found = [Estimate(each.evidence, each) for each in modes if each]
+        return max(found, key=lambda each: each.evidence, default=FAILED)
 
     def stacked(self, data: Data, theta: Values) -> Stacked | None:
         """The fast path of predictions, which has first derivatives only.
