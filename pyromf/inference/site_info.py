@@ -5,10 +5,10 @@ from typing import Any
 
 import pyro.distributions as dist
 import torch
-from scipy import special
 from pyro import poutine
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
+from scipy import special
 from torch import Tensor
 from torch.distributions import Transform
 

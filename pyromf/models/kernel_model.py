@@ -21,12 +21,10 @@ from pyromf.gp.covariance import Composite, composite
 from pyromf.gp.kernels import Kernel
 from pyromf.gp.priors import split_key
 from pyromf.gp.transforms import LIKELIHOODS, PLAIN, Observation, ShiftedLog
-from pyromf.inference.result import Inference
 from pyromf.inference.settings import SVI
 from pyromf.inference.warm_start import ModeStart
 from pyromf.models.base import Model
 from pyromf.models.evidence import FAILED, Estimate, best_along, evidence
-from pyromf.posterior.custom_code import is_built_in
 from pyromf.models.tracked import refuse_tracked
 from pyromf.posterior.model import Capabilities, by_output
 
@@ -133,7 +131,7 @@ class TransformedModel(Model):
         def estimate(transform: Transform | None, last: Estimate | None) -> Estimate:
             observation = Observation([transform], self.likelihood == "student")
             starts = last and last.starts and [*last.starts, ModeStart()]
-            with isolated(0, built_in=is_built_in(judge)):
+            with isolated(0):
                 found = judge._estimate(observation.latent(runs), starts or None)
             return Estimate(found.evidence + float(observation.log_jacobian(runs)), found.fit)
 

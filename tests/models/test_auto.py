@@ -11,8 +11,8 @@ from scipy.stats import multivariate_normal
 import pyromf as mf
 from pyromf import problems
 from pyromf.inference.result import scoped
+from pyromf.models.auto.blend import allot
 from pyromf.models.auto.candidates import candidates
-from pyromf.models.auto.model import allot
 
 GRID = np.linspace(0, 1, 41)[:, None]
 QUIET = {"verbose": False, "draws": 128, "seed": 0}
@@ -157,6 +157,7 @@ def test_thousands_of_cheap_runs_leave_the_models_that_can_take_them():
         "Rough",
         "Rougher",
         "Trend",
+        "Shifted",
     }
 
 

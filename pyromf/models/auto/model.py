@@ -1,33 +1,38 @@
 """The model that chooses: fit those that suit the data, and blend them by their evidence."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch.distributions import Transform
 
 from pyromf.core.data import Data
-from pyromf.core.errors import FitError, InputError, unknown
-from pyromf.core.handlers import Rename, Values
+from pyromf.core.errors import InputError, unknown
+from pyromf.core.handlers import Rename, Values, isolated
 from pyromf.core.memo import memoised
-from pyromf.gp.held_out import HeldOut
+from pyromf.gp import subsets
 from pyromf.gp.priors import Parameter, Prior
 from pyromf.inference.guide_programs import refusing
-from pyromf.inference.result import SLIGHT, Inference, WarmStart, checks_of, merge, scoped, start_of
-from pyromf.inference.settings import SVI, Settings
+from pyromf.inference.result import SLIGHT, Inference, PartStarts, WarmStart, scoped
+from pyromf.inference.settings import Settings
+from pyromf.models.ar1 import AR1
+from pyromf.models.auto import logs
+from pyromf.models.auto.blend import Blend, blended
 from pyromf.models.auto.candidates import candidates
+from pyromf.models.auto.weighing import weighed
 from pyromf.models.base import Model, per_output
-from pyromf.models.kernel_model import TransformedModel, evidence
+from pyromf.models.gp import GP
+from pyromf.models.kernel_model import JUDGED, TransformedModel
 from pyromf.models.shallow.model import Shallow
 from pyromf.models.tracked import refuse_tracked
 from pyromf.posterior.conditional import Conditional
-from pyromf.posterior.mixture import Mixture
 from pyromf.posterior.model import Capabilities, by_output, under
 from pyromf.posterior.posterior import Posterior
 
-_TRUST = 0.5  # the power on each model's density: from a few runs, it is a noisy guide
+_LEAST_FOR_LOGS = 8  # runs
 _ONE_MODEL = "Use one model, such as GP or AR1."
 
 
@@ -42,31 +47,67 @@ class Auto(TransformedModel):
     Args:
         priors: "noise" goes to each model that has that parameter, and "AR1.noise" to one.
         transform: As for any model, but "auto" by default.
+        log_inputs: The inputs whose logs the models see: a list of names or indices, None, or
+            "auto", which tries those that span a decade or more. A fit's `model` lists its choice.
         verbose: Whether `fit` prints what it chose and why.
     """
 
     verbose: bool = True
     transform: Any = "auto"
+    log_inputs: Any = "auto"
 
     capabilities = Capabilities(broadcasts=True, max_runs=Shallow.capabilities.max_runs)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(given := self.log_inputs, list | tuple):
+            object.__setattr__(self, "log_inputs", tuple(given))
+        elif not (given is None or (isinstance(given, str) and given == "auto")):
+            raise InputError(f'log_inputs is {given!r}. Give a list of inputs, None or "auto".')
+
+    def prepare_for(self, data: Data) -> Model:
+        """With the inputs whose logs the evidence asks for, if they are for it to choose."""
+        super().prepare_for(data)
+        in_x = any("length" in str(key) or "shift" in str(key) for key in self.priors)
+        free = self.log_inputs == "auto" and not (in_x or data.latent)
+        if not (free and len(data.y) >= _LEAST_FOR_LOGS and (offered := logs.spanning(data))):
+            return self
+        latent = self.observation_for(data).latent(data).replace(student=False)
+        parts = [
+            subsets.some(each, JUDGED) for each in by_output(self, latent).values() or [latent]
+        ]
+        with isolated(0):
+            names = [data.inputs[k] for k in logs.chosen(self._judge(data), parts, offered)]
+        return dataclasses.replace(self, log_inputs=names) if names else self
+
+    def _logged(self, data: Data) -> list[int]:
+        """The columns whose logs the models see. Until "auto" has chosen, there are none."""
+        return logs.columns_of(self.log_inputs, data) if isinstance(self.log_inputs, tuple) else []
+
+    def _seen(self, data: Data) -> Data:
+        return self._with_logs(data) if self._logged(data) else data
+
+    @memoised
+    def _with_logs(self, data: Data) -> Data:
+        return logs.with_logs(data, self._logged(data))
+
     def declare(self, data: Data) -> Sequence[Parameter]:
-        suited = self._suited(data).items()
-        return [each for name, model in suited for each in under(name, model.declare(data))]
+        suited, seen = self._suited(data).items(), self._seen(data)
+        return [each for name, model in suited for each in under(name, model.declare(seen))]
 
     @per_output
     def model(self, data: Data) -> None:
         """Each model's Pyro program, side by side. They share nothing, and are weighted after."""
         for name, model in self._suited(data).items():
             with Rename(f"{name}.".__add__):
-                model.model(data)
+                model.model(self._seen(data))
 
     @per_output
     def guide(self, data: Data) -> None:
         """Each model's Pyro guide, side by side."""
         for name, model in self._suited(data).items():
             with Rename(f"{name}.".__add__):
-                model.guide(data)
+                model.guide(self._seen(data))
 
     def fit(self, x: Any, y: Any = None, **options: Any) -> Posterior:
         """Fit and weigh the models. It prints the weights, unless `verbose` is false.
@@ -87,7 +128,9 @@ class Auto(TransformedModel):
             draws, parts = posterior.fitted.inference.draws, by_output(self, posterior.data)
             for output, transform in posterior.transforms.items():
                 own = scoped(draws, output) if parts else draws
-                said = _explained(parts.get(output, posterior.data), own, transform)
+                said = _explained(
+                    parts.get(output, posterior.data), own, transform, posterior.model.log_inputs
+                )
                 print(f"For {output}: {said}" if parts else said)
         return posterior
 
@@ -95,7 +138,7 @@ class Auto(TransformedModel):
     def _suited(self, data: Data) -> dict[str, Model]:
         """The models to fit, each with its share of the priors."""
         suited, valid = {}, []
-        for name, (model, _, _, runs, _, most_inputs) in candidates(data).items():
+        for name, (model, _, _, runs, _, most_inputs, *_) in candidates(data).items():
             declared = [parameter.name for parameter in model.declare(data)]
             valid += [*declared, *(f"{name}.{each}" for each in declared)]
             keys = sorted(self.priors, key=lambda key: str(key).startswith(f"{name}."))
@@ -108,11 +151,15 @@ class Auto(TransformedModel):
                 raise unknown("prior name", _name(key), dict.fromkeys(valid))
         return suited
 
-    def _judge(self, data: Data) -> Model:
-        return candidates(data)["GP" if len(data.xs) == 1 else "AR1"].model
+    def _judge(self, data: Data) -> TransformedModel:
+        return GP() if len(data.xs) == 1 else AR1()
+
+    def _choose(self, data: Data) -> Transform | None:
+        return super()._choose(self._seen(data))
 
     def _priors(self, data: Data) -> list[Prior]:
-        return [each for model in self._suited(data).values() for each in model._priors(data)]
+        seen = self._seen(data)
+        return [each for model in self._suited(data).values() for each in model._priors(seen)]
 
     def _check_tracked(self, data: Data) -> None:
         refuse_tracked(self, data, "members are weighted after their fits", "Use one, such as GP")
@@ -121,41 +168,18 @@ class Auto(TransformedModel):
         super()._check(data)
         for part in by_output(self, data).values() or [data]:
             for model in self._suited(part).values():
-                model._check(part)
+                model._check(self._seen(part))
 
     def infer(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
-        fits: dict[str, Inference] = {}
-        evidences: list[float] = []
-        table = candidates(data)
-        for name, model in self._suited(data).items():
-            leader = max(zip(evidences, fits, strict=True), default=(0, None))[1]
-            if table[name].after and leader not in table[name].after:
-                continue
-            try:
-                fit = model.infer(data, settings, start_of(start, name))
-                evidences.append(_evidence(name, model, data, fit, settings))
-                fits[name] = fit
-            except FitError as error:
-                failure = error
-        if not fits:
-            raise failure
-        scores = torch.tensor(evidences) - max(evidences)
-        priors = torch.tensor([table[name].prior for name in fits])
-        weights = (_TRUST * scores + priors.log()).softmax(0)
-        checks = checks_of(dict(fits), dict(zip(fits, weights.tolist(), strict=True)))
-        choice = allot(weights, max(fit.count for fit in fits.values()))
-        for index, (name, fit) in enumerate(fits.items()):
-            draws = fit.draws
-            if not fit.stats and fit.count == len(choice):  # its first draws are the best spread
-                draws = fit.take((choice != index).argsort(stable=True).argsort())
-            figures = {"weight": weights[index], "held_out": scores[index]}
-            draws = draws | {key: value.expand(fit.count) for key, value in figures.items()}
-            fits[name] = dataclasses.replace(fit, draws=draws, weigh=None)
-        merged = merge(fits)
-        numbers = torch.tensor([list(table).index(name) for name in fits])
-        draws = merged.draws | {"_choice": numbers[choice].double()}
+        logged = self._logged(data)
+        start = start if isinstance(start, _Starts) and start.logged == logged else None
+        members = weighed(self._suited(data), self._seen(data), settings, start)
+        fit = blended(members, list(candidates(data)))
+        assert isinstance(fit.warm_start, PartStarts)
         guide = refusing(f"Auto is a blend, which has no one guide. {_ONE_MODEL}")
-        return dataclasses.replace(merged, draws=draws, checks=checks, guide=guide)
+        return dataclasses.replace(
+            fit, warm_start=_Starts(fit.warm_start.parts, logged), guide=guide
+        )
 
     def from_draws(self, data: Data, draws: Any, *, scope: str | None = None) -> Posterior:
         """Refuse: the weights of a blend follow from fits, and are in no draws.
@@ -176,7 +200,7 @@ class Auto(TransformedModel):
             f"{name}: {said}"
             for name, model in self._suited(data).items()
             if draws.get(f"{name}.weight", [0])[0] >= SLIGHT
-            for said in model._conflicts(data, scoped(draws, name))
+            for said in model._conflicts(self._seen(data), scoped(draws, name))
         ]
 
     def condition(self, data: Data, theta: Values) -> Conditional:
@@ -190,8 +214,18 @@ class Auto(TransformedModel):
             name, (model, *_) = table[number]
             draws.append((choice == number).nonzero()[:, 0])
             own = {site: each[draws[-1]] for site, each in scoped(theta, name).items()}
-            parts.append(model.condition(data, own))
-        return Blend(parts, draws)
+            parts.append(model.condition(self._seen(data), own))
+        columns = self._logged(data)
+        return Blend(
+            parts, draws, partial(logs.logged, columns=columns, low=data.low) if columns else None
+        )
+
+
+@dataclass(frozen=True)
+class _Starts(PartStarts):
+    """The models' warm starts, which hold only for the same `logged` columns."""
+
+    logged: list[int]
 
 
 def fit(
@@ -202,6 +236,7 @@ def fit(
     transform: Any = "auto",
     likelihood: str = "normal",
     output_bounds: Any = None,
+    log_inputs: Any = "auto",
     verbose: bool = True,
     **options: Any,
 ) -> Posterior:
@@ -209,7 +244,7 @@ def fit(
 
     Args:
         x, y, **options: As for `Model.fit`.
-        priors, transform, likelihood, output_bounds, verbose: As for `Auto`.
+        priors, transform, likelihood, output_bounds, log_inputs, verbose: As for `Auto`.
 
     Returns:
         The posterior.
@@ -229,6 +264,7 @@ def fit(
         transform=transform,
         likelihood=likelihood,
         output_bounds=output_bounds,
+        log_inputs=log_inputs,
         verbose=verbose,
     )
     return model.fit(x, y, **options)
@@ -238,24 +274,7 @@ def _name(key: Any) -> str:
     return str(key).partition("[")[0].strip()
 
 
-def _evidence(name: str, model: Model, data: Data, fit: Inference, settings: Settings) -> float:
-    """The ELBO, a lower bound on the log density of the top two fidelities' runs.
-
-    Only SVI gives one. Of more fidelities, the many runs lower down would drown out the target's.
-    """
-    deeper = len(data.xs) > 2
-    if deeper:
-        noise = [None if each.isnan().any() else each for each in data.noises[-2:]]
-        top = Data(data.xs[-2:], data.ys[-2:], noise=noise).replace(student=data.student)
-        model, data = candidates(data)[name].model, top
-    if deeper or not isinstance(settings, SVI) or settings.guide is not None:
-        fit = model.infer(data, SVI(), None)
-    if fit.elbo is None:  # every parameter is fixed
-        return float(model._density(data).trace.log_prob_sum())
-    return evidence(fit)
-
-
-def _explained(data: Data, draws: Values, transform: Any) -> str:
+def _explained(data: Data, draws: Values, transform: Any, log_inputs: Any) -> str:
     """What was chosen, and why."""
     rows = [
         (name, float(draws[f"{name}.weight"][0]), float(draws[f"{name}.held_out"][0]), each.meaning)
@@ -266,43 +285,14 @@ def _explained(data: Data, draws: Values, transform: Any) -> str:
     runs = f"{data.sizes[-1]} {'costly ' * (len(data.sizes) > 1)}run{'s' * (data.sizes[-1] > 1)}"
     share = "" if best[1] >= 0.95 else "mostly " if best[1] > 0.5 else "a blend, led by "
     cheap = " and the cheap ones" * (len(data.sizes) > 1)
+    logged = log_inputs if isinstance(log_inputs, tuple) else ()
     lines = [
         f"Auto chose {share}{best[0]}: {best[3]}.",
         *([f"It models {transform!r}. Predictions are in the units of y."] if transform else []),
+        *([f"It sees the log of {', '.join(map(str, logged))}."] if logged else []),
         f"Weights follow the log evidence from the {runs}{cheap},",
         "shown against the best, and a prior that favours the simple.",
         "  model   weight  evidence  assumes",
         *("  {:7} {:6.2f} {:9.1f}  {}".format(*row) for row in rows),
     ]
     return "\n".join(lines)
-
-
-def allot(weights: Tensor, count: int) -> Tensor:
-    """A model for each of `count` draws, such that the first few already follow the weights."""
-    owed, choices = torch.zeros_like(weights), []
-    for _ in range(count):
-        owed += weights
-        choices.append(int(owed.argmax()))
-        owed[choices[-1]] -= 1
-    return torch.tensor(choices)
-
-
-class Blend:
-    """The `Conditional` of draws from several models. `draws[i]` lists those of `parts[i]`."""
-
-    def __init__(self, parts: Sequence[Conditional], draws: Sequence[Tensor]) -> None:
-        self.parts, self.order = parts, torch.cat(list(draws)).argsort()
-
-    def _joined(self, results: Iterable[Iterable[Tensor]]) -> list[Tensor]:
-        return [torch.cat(each)[self.order] for each in zip(*results, strict=True)]
-
-    def mixture(self, x: Tensor, levels: Sequence[int]) -> Mixture:
-        mixtures = [part.mixture(x, levels) for part in self.parts]
-        return Mixture(*self._joined((m.means, m.covariances, m.noises) for m in mixtures))
-
-    def sample(self, x: Tensor, level: int, count: int, generator: torch.Generator) -> Tensor:
-        samples = [part.sample(x, level, count, generator) for part in self.parts]
-        return torch.cat(samples, 1)[:, self.order]
-
-    def held_out(self) -> HeldOut:
-        return HeldOut(*self._joined(part.held_out() for part in self.parts))
