@@ -13,7 +13,7 @@ from pyromf.cli.console import check_target, note, print_json, say
 from pyromf.core import gci, limits
 from pyromf.core.errors import ExtrapolationWarning, InputError, located
 from pyromf.core.tables import read_table
-from pyromf.core.tables.cells import is_numeric
+from pyromf.core.tables.cells import are_numbers
 
 _MOST_OUTPUTS = 24
 
@@ -60,7 +60,7 @@ def _read(
     """Each output's sizes and values. By default, every other column of numbers is an output."""
     if not outputs:
         others = read_table(path, [size], others=True, **options).others
-        outputs = [name for name, cells in others if sum(map(is_numeric, cells)) > len(cells) / 2]
+        outputs = [name for name, cells in others if are_numbers(cells)]
     if not outputs or size in outputs:
         raise InputError(f"{path} needs a column of results beside {size!r}. Name it: --output.")
     limits.within(len(outputs), _MOST_OUTPUTS, "Outputs", "Name some with --output.")

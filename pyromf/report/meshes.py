@@ -19,7 +19,7 @@ _POINTS = 41
 
 
 class Meshes(NamedTuple):
-    """`spending` is by size, from coarse to fine. `orders` has 95% intervals, where there is an error."""
+    """`spending` is by size. `orders` has a 95% interval for each output that has an error."""
 
     spending: list[sources.Spending]
     orders: dict[str, list[float]]

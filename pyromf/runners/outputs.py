@@ -171,14 +171,22 @@ def _json(text: str, path: Path) -> Any:
         history = path.suffix != ".log" and len(cells) > 1 and all(map(is_numeric, cells))
         if history or (not text[-1].isspace() and is_cut(line, above)):
             raise _cut_off(path)
+    where = ""
     for part in (text, line):
         try:
             return json.loads(part)
-        except (ValueError, RecursionError):
-            continue
+        except (ValueError, RecursionError) as error:
+            if (
+                part is text
+                and isinstance(error, json.JSONDecodeError)
+                and line.endswith(("}", "`"))
+            ):
+                where = f" (line {error.lineno}: {error.msg})"
     if re.fullmatch(f"{_NUMBER}|{_OVERFLOW}", line):
         return line
-    raise _NotJson(f"{path.name} is not JSON, and does not end in a line of JSON or a number")
+    raise _NotJson(
+        f"{path.name} is not JSON{where}, and does not end in a line of JSON or a number"
+    )
 
 
 def _number(name: str, value: Any) -> float:

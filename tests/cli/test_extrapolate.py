@@ -40,6 +40,8 @@ def test_counts_of_cells_become_sizes(cli):
         ("h,y\n2,1\n1,2\n0,3\n", "", "row 4"),
         ("h,y\n3,1\n2,2\n1,3\n2,4\n", "", "one grid study at a time"),
         ("h,name\n3,a\n2,b\n1,c\n", "", "a column of results"),
+        ("h,y,z\n3,1,(2)\n2,2,(3)\n1,3,(4)\n", "", "column 'z'"),
+        ("```\nh,y\n2,1\n1,2\n```\n", "", "2 different sizes"),
         (TABLE, "--output dragg", "Did you mean 'drag'"),
         (TABLE, "--out plot.doc", ".png"),
     ],

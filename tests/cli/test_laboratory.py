@@ -46,6 +46,16 @@ def test_a_pool_is_asked_told_and_reported_by_name(cli):
     assert f"trial&nbsp;{name} (=B)" in Path("report.html").read_text()
 
 
+def test_a_pools_columns_are_not_taken_for_choices_by_their_spelling(cli):
+    Path("study.toml").write_text(POOL)
+    rows = "name,pore,metal,charge\nA,3,\u00e9,{}\nB,4,e\u0301,{}\nC,5,Cu,1\n"
+    Path("pool.csv").write_text(rows.format("(2)", "3-"), "utf-8")
+    assert "write it with a minus sign in front" in cli("ask", 1)
+    Path("pool.csv").write_text(rows.format(-2, -3), "utf-8")
+    cli("ask")
+    assert mf.Study.open("study.db").problem.inputs["metal"] == ["Cu", "\u00e9"]
+
+
 def test_an_export_comes_back_without_what_was_discarded(cli):
     Path("study.toml").write_text(LINE)
     cli("ask -n 3")

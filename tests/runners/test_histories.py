@@ -60,6 +60,11 @@ def test_a_whole_result_needs_no_line_break(result, content):
     assert result(content) == {"Cd": 0.5}
 
 
+def test_broken_json_is_refused_with_its_line(result):
+    with pytest.raises(RunFailed, match=r"not JSON \(line [23]: "):
+        result('{\n"Cd": 1,\n}\n', name="result.json")
+
+
 def test_a_marker_fails_the_run_and_a_standard_error_is_kept(result):
     with pytest.raises(RunFailed, match="Cd is -1, which marks a failed run"):
         result('{"Cd": -1.0}', failed=-1)

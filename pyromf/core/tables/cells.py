@@ -81,6 +81,20 @@ def is_numeric(cell: Any) -> bool:
     return any(map(math.isfinite, readings(cell).values()))
 
 
+def is_accountants(cell: Any) -> bool:
+    """Whether it is a negative number as in a ledger: (0.018), or 0.018-."""
+    return bool(re.fullmatch(r"\([\d., ]+\)|[\d., ]+-", tidy(cell)))
+
+
+def are_numbers(cells: Iterable[Any]) -> bool:
+    """Whether a column is meant to hold numbers: most of its cells that have a value look so."""
+    found = [(cell, list(readings(cell).values())) for cell in cells]
+    votes = [
+        bool(own) or is_accountants(cell) for cell, own in found if not any(map(math.isnan, own))
+    ]
+    return 2 * sum(votes) > len(votes)
+
+
 def is_cut(cell: Any, above: Sequence[Any], surely: bool = False) -> bool:
     """Whether the number that ends a file, with no line break, may be the start of a longer one.
 

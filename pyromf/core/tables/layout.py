@@ -247,7 +247,7 @@ class _Widths:
         self._lengths.add(length)
         if any(map(tidy, row[width:])) or (self._delimiter == " " and length != width):
             raise self._error(number, length)
-        if self._last_used < length < width or (
+        if (self._last_used < length < width and any(map(is_numeric, row))) or (
             length > width  # by empty cells, which is harmless unless a decimal comma made them
             and self._delimiter == ","
             and any(a.lstrip("+-").isdigit() and b.isdigit() for a, b in pairwise(row))

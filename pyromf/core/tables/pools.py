@@ -1,13 +1,14 @@
 """A table of candidates, and the inputs that its columns imply."""
 
 import os
+import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pyromf.core.errors import InputError, located
 from pyromf.core.space import Point, Space
-from pyromf.core.tables.cells import fold, is_numeric
+from pyromf.core.tables.cells import are_numbers, fold, is_numeric
 from pyromf.core.tables.runs import points_in, read_inputs
 from pyromf.core.tables.table import TableWarning, read_table
 from pyromf.core.variables import Choice, Fixed, Real, Variable, is_number, is_value, plain
@@ -46,9 +47,8 @@ def read_ranges(
     """The input that each of these columns implies."""
     table, found = read_table(path, (), names, **options), {}
     for name in names:
-        texts = list(filter(None, table.text(name)))
-        numeric = 2 * sum(map(is_numeric, texts)) > len(texts)
-        values = table.numbers([name])[:, 0].tolist() if numeric else texts
+        texts = [unicodedata.normalize("NFC", text) for text in table.text(name) if text]
+        values = table.numbers([name])[:, 0].tolist() if are_numbers(texts) else texts
         with located(path):
             found[name] = spanning(name, values)
     return found

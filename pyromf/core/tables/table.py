@@ -16,7 +16,7 @@ import numpy as np
 from pyromf.core import limits
 from pyromf.core.errors import InputError, located, unknown
 from pyromf.core.tables import frames, layout
-from pyromf.core.tables.cells import is_cut, matches, readings, tidy
+from pyromf.core.tables.cells import is_accountants, is_cut, matches, readings, tidy
 from pyromf.core.tables.sheets import check_rows, sheets
 
 
@@ -97,7 +97,7 @@ class Table:
             return {self.decimal: found[self.decimal]} if self.decimal else found
         mark = f" with the decimal mark {self.decimal!r}" if found else ""
         fix = "Give a plain number with no unit, or leave it empty for a run that failed."
-        if re.fullmatch(r"\([\d., ]+\)|[\d., ]+-", tidy(cell)):
+        if is_accountants(cell):
             fix = "If it is negative, write it with a minus sign in front."
         raise self.error(index, name, f"{tidy(cell)[:60]!r} is not a number{mark}. {fix}")
 
