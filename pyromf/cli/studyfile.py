@@ -180,6 +180,7 @@ class StudyFile(_Section):
     units: dict[str, str] = {}
     output_bounds: dict[str, Any] = {}
     transform: dict[str, str] = {}
+    monotone: dict[str, Any] = {}
     uncertain: dict[str, str] = {}
     risk: dict[str, str | list[Any]] = {}
     fidelities: dict[str, FidelitySection] = {}

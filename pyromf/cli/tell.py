@@ -15,9 +15,10 @@ from pyromf.core.errors import InputError, located
 from pyromf.core.space import Point
 from pyromf.core.tables import Table, outcomes, read_table
 from pyromf.core.tables.cells import matches
-from pyromf.core.tables.runs import error_of, errors_in
+from pyromf.core.tables.companions import Companion, Companions, as_details
+from pyromf.core.tables.runs import companions_in
 from pyromf.core.variables import Variable
-from pyromf.study import importing
+from pyromf.study import companions, importing
 from pyromf.study.problem.problem import Problem
 from pyromf.study.results import heading, judged
 from pyromf.study.study import Study
@@ -84,11 +85,13 @@ def _read(problem: Problem, path: Path, lenient: bool, options: dict[str, Any]) 
     names = importing.name_columns(problem)
     needed = everywhere if everywhere and not lenient else [] if names else ["id"]
     own = ["id", "fidelity", "state", heading(problem, "cost"), "reason", *names]
-    own += [heading(problem, "call")] * bool(problem.sampling) + _errors(problem)
+    own += [heading(problem, "call")] * bool(problem.sampling)
     optional = [name for name in (*problem.outputs, *problem.inputs, *own) if name not in needed]
     words = importing.words_of(problem) + [v for each in problem.space.words.values() for v in each]
     optional = list(dict.fromkeys(optional))
-    table = read_table(path, needed, (), optional, words=words, any_of=optional, **options)
+    table = read_table(
+        path, needed, (), optional, words=words, any_of=optional, companions=True, **options
+    )
     if not table.columns.keys() & {"id", *names}:
         raise InputError(
             f"{path} has no column {' or '.join(map(repr, ['id', *names]))}. Keep the ids that ask "
@@ -98,18 +101,13 @@ def _read(problem: Problem, path: Path, lenient: bool, options: dict[str, Any]) 
     return table
 
 
-def _errors(problem: Problem) -> list[str]:
-    """The columns of standard errors. A risk over several calls has none."""
-    names = [] if problem.sampling else map(error_of, problem.outputs)
-    return [name for name in names if name not in problem.outputs]
-
-
 @dataclass
 class _Row:
     """`values` has each cell that is not empty. One such as "failed" is NaN."""
 
     index: int
     values: dict[str, Any]
+    companions: Companions
 
 
 def _is_filler(row: _Row) -> bool:
@@ -157,8 +155,14 @@ class _Sheet:
         among = [outcomes.markers(self._markers.get(level)) for level in levels]
         marked = outcomes.marked(table, self._problem.outputs, among)
         outcomes.warn_of_markers(table, self._problem.outputs, [each is None for each in among])
-        errors_in(table, _errors(self._problem))
-        texts = {name: table.text(name) for name in table.columns}
+        problem = self._problem  # a risk over several calls has no companions
+        beside = companions_in(table, () if problem.sampling else problem.outputs, problem.space)
+        own = (
+            k
+            for k in table.columns
+            if k in (*problem.inputs, *problem.outputs) or not Companion.parse(k)
+        )
+        texts = {name: table.text(name) for name in own}
         named = dict.fromkeys(
             [*self._problem.fidelities, *(t.fidelity for t in self._study.trials)]
         )
@@ -173,8 +177,9 @@ class _Sheet:
         rows = []
         for index, (number, reason) in enumerate(zip(ids, marked, strict=True)):
             cells = {name: each[index] for name, each in columns.items() if texts[name][index]}
+            told = ({"reason": reason} if reason else {}) | cells | {"id": number}
             rows.append(
-                _Row(index, ({"reason": reason} if reason else {}) | cells | {"id": number})
+                _Row(index, told, {k: v for k, v in beside[index].items() if not math.isnan(v)})
             )
         return rows
 
@@ -228,11 +233,7 @@ class _Sheet:
         if (outcome := self._outcome(trial, rows)) is None:
             self._leave(rows, "a call has no result yet")
             return None
-        told = rows[0].values
-        noise = {k: told[error_of(k)] for k in self._problem.outputs if error_of(k) in told}
-        outcome["noise"] = {
-            k: std for k, std in noise.items() if error_of(k) in _errors(self._problem)
-        }
+        outcome["companions"] = rows[0].companions
         if trial.state != "pending":
             return self._amend(trial, rows, outcome, moved, cost)
         with located(self._table.place(rows[0].index, None if moved else self._cost)):
@@ -298,12 +299,15 @@ class _Sheet:
             raise self._table.error(index, None, problem)
         if not self._replacing or (cost is not None and _is_same(cost, trial.cost)):
             cost = None
-        noise = {
-            name: std
-            for name, std in outcome["noise"].items()
-            if (self._replacing or name in new) and not _is_same(std, trial.noise.get(name, -1.0))
+        had = companions.of(trial)  # a slope may come late, as an output may
+        changed = {
+            each: value
+            for each, value in outcome["companions"].items()
+            if (self._replacing or each.output in new or (each.input and each not in had))
+            and each.output in old | new
+            and not _is_same(value, had.get(each, math.inf))
         }
-        if not (new or x or noise or cost is not None):
+        if not (new or x or changed or cost is not None):
             self._leave(rows, _TOLD)
             return None
         with located(self._table.place(index)):
@@ -313,7 +317,7 @@ class _Sheet:
                 x=x or None,
                 cost=cost,
                 partial=self._partial,
-                noise=noise or None,
+                **as_details(changed),
             )
 
     def _moved(self, trial: Trial, row: _Row) -> Point:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyromf.core.arrays import as_pandas, check_paired, column_names, matrix
 from pyromf.core.errors import InputError, located
+from pyromf.core.gradients import stretch
 from pyromf.core.named import records
 from pyromf.core.space import Space
 from pyromf.core.tracked import is_tracked
@@ -62,8 +63,7 @@ def by_input(slopes: np.ndarray, rows: np.ndarray, space: Space) -> np.ndarray:
     for k, (name, each) in enumerate(space.variables.items()):
         column = space.blocks[name].start
         if name not in space.words and not isinstance(each, Fixed) and space.ordered[column]:
-            stretch = np.log(10) * 10 ** rows[:, column] if isinstance(each, Log) else 1.0
-            found[..., k] = (slopes[..., column].T / stretch).T
+            found[..., k] = (slopes[..., column].T / stretch(space, name, rows)).T
     return found
 
 

@@ -1,6 +1,6 @@
 """Training data: runs at one or more fidelities, checked once and held in the user's units."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,20 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyromf.core import limits
-from pyromf.core.arrays import check_paired, column_names, matrix, numbers
+from pyromf.core import agreement, gradients, scales
+from pyromf.core.arrays import column_names
 from pyromf.core.columns import Encoded, in_columns, runs_in_columns, space_of
 from pyromf.core.designs import check_bounds
 from pyromf.core.errors import InputError, pick
 from pyromf.core.float64 import ordinary_tensors
+from pyromf.core.given import checked_runs, in_order, names_of, one_each, still_tracked
 from pyromf.core.memo import memoised
 from pyromf.core.named import points_for
 from pyromf.core.space import Space
 from pyromf.core.tables import read_runs
-from pyromf.core.tracked import as_tensor, detached, is_tracked
-
-_ROUNDING = 1e-14  # a spread below this share of a value is no spread
-_MOST_LENT = 5  # a fidelity's scale borrows at most this many of its own stds from the one below
+from pyromf.core.tracked import detached, is_tracked
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -34,6 +32,9 @@ class Data:
             in some run, mask it (`numpy.ma`).
         noise: The standard deviation of y, where it is known: a number, an array with one for
             each run, or a list of these by fidelity. None or NaN stands for "learn it".
+        gradients: The slope of y along each input at each run, in x's shape and the user's units,
+            with NaN where it is not known. For several outputs, (runs, outputs, inputs) or a dict
+            by output. For several fidelities, a list or a dict, with None for one that has none.
         inputs, outputs, fidelities: Names. Tables and dicts bring their own. `inputs` may also be
             a dict of kinds, as for `Problem`: a model then sees the log10 of a `Log`, and a column
             for each choice. Runs and points are still given in the inputs' own values.
@@ -46,6 +47,7 @@ class Data:
         xs, ys, noises: Float64 tensors for each fidelity: (n, inputs), then (n,) or
             (n, outputs). NaN stands for an output not observed, or a noise not known.
         x, y, noise, level: The same with all fidelities stacked, and each row's fidelity.
+        gradients: (runs, inputs) or (runs, outputs, inputs), stacked; None if there are none.
         low, span: Each input's range. `ranges[level]` has the pair for each fidelity.
         center, scale: The size of y, (fidelities,) or (fidelities, outputs).
         sizes: How many runs each fidelity has.
@@ -77,6 +79,7 @@ class Data:
     span: Tensor
     center: Tensor
     scale: Tensor
+    gradients: Tensor | None = None
     stated: tuple[str, ...] = ()  # which of `center` and `scale` the user gave
     space: Space | None = None  # the inputs as their user has them, if they have kinds
     own_values: bool = False  # whether a user's arrays hold those inputs, as opposed to columns
@@ -97,6 +100,7 @@ class Data:
         y: Any,
         *,
         noise: Any = None,
+        gradients: Any = None,
         inputs: Sequence[str] | Mapping[str, Any] | None = None,
         outputs: Sequence[str] | None = None,
         fidelities: Sequence[str] | None = None,
@@ -106,11 +110,15 @@ class Data:
     ) -> None:
         if isinstance(x, Mapping):
             fidelities = list(fidelities or x)
-            x, y = _in_order("x", x, fidelities), _in_order("y", y, fidelities)
-            if isinstance(noise, Mapping):
-                noise = _in_order("noise", dict.fromkeys(fidelities) | dict(noise), fidelities)
+            x, y = in_order("x", x, fidelities), in_order("y", y, fidelities)
+            noise, gradients = (
+                in_order(name, dict.fromkeys(fidelities) | dict(each), fidelities)
+                if isinstance(each, Mapping)
+                else each
+                for name, each in [("noise", noise), ("gradients", gradients)]
+            )
         elif not by_fidelity(x, y):
-            x, y, noise = [x], [y], [noise]
+            x, y, noise, gradients = [x], [y], [noise], [gradients]
         if not isinstance(noise, list | tuple):
             noise = [noise] * len(x)
         if not 0 < len(x) == len(y) == len(noise):
@@ -119,21 +127,24 @@ class Data:
                 "Give each one entry for each fidelity, from cheap to costly."
             )
         tags = [""] if len(x) == 1 else [f"[{level}]" for level in range(len(x))]
+        gradients = one_each(gradients, x, tags)
         if space := space_of(inputs, bounds):
-            x = [runs_in_columns(*each, space, tag) for *each, tag in zip(x, y, tags, strict=True)]
+            x = [runs_in_columns(a, b, space, tag) for a, b, tag in zip(x, y, tags, strict=True)]
             inputs, bounds = space.columns, space.bounds
             vars(self).update(space=space, own_values=True)
         inputs, outputs = inputs or column_names(x[-1]), outputs or column_names(y[-1])
-        runs = [_runs(*each, inputs, outputs) for each in zip(tags, x, y, noise, strict=True)]
-        xs, ys, noises = map(_with_gradients, zip(*runs, strict=True), (x, y, noise))
+        runs = [
+            checked_runs(*each, inputs, outputs) for each in zip(tags, x, y, noise, strict=True)
+        ]
+        xs, ys, noises = map(still_tracked, zip(*runs, strict=True), (x, y, noise))
         if len({y.shape[1] for y in ys}) > 1:
             raise InputError(
                 f"y has {[y.shape[1] for y in ys]} outputs by fidelity. Give each the same ones."
             )
         names = {
-            "inputs": _names("inputs", inputs, xs[-1].shape[1], "x"),
-            "outputs": _names("outputs", outputs, ys[-1].shape[1], "y"),
-            "fidelities": _names("fidelities", fidelities, len(xs), ""),
+            "inputs": names_of("inputs", inputs, xs[-1].shape[1], "x"),
+            "outputs": names_of("outputs", outputs, ys[-1].shape[1], "y"),
+            "fidelities": names_of("fidelities", fidelities, len(xs), ""),
         }
         if is_tracked(bounds):
             raise InputError("bounds cannot keep a gradient. Give them as constants.")
@@ -141,10 +152,25 @@ class Data:
         if bounds is not None and len(bounds) != xs[-1].shape[1]:
             raise InputError(f"bounds needs a row for each of the {xs[-1].shape[1]} inputs.")
         self._set(xs=xs, ys=ys, noises=noises, named=inputs is not None, bounds=bounds, **names)
+        if any(each is not None for each in gradients):
+            self._set(
+                gradients=self._checked(gradients, tags), ranges=self.ranges, scale=self.scale
+            )
         for name, value in ("center", center), ("scale", scale):
             if value is not None:
-                stated = _stated(name, value, self.scale.shape)
+                stated = scales.stated(name, value, self.scale.shape)
                 vars(self).update({name: stated}, stated=(*self.stated, name))
+
+    def _checked(self, given: Sequence[Any], tags: Sequence[str]) -> np.ndarray | None:
+        """Each fidelity's gradients, stacked and along the columns."""
+        if len({x.shape[1] for x in self.xs}) > 1:
+            raise InputError("With gradients, each fidelity must have the same inputs.")
+        names = self.outputs, list(self.space.variables) if self.space else self.inputs
+        parts = zip(given, tags, self.sizes, strict=True)
+        found = np.vstack([gradients.checked(g, f"gradients{t}", n, *names) for g, t, n in parts])
+        if self.space:
+            found = gradients.in_columns(found, self.x.detach().numpy(), self.space)
+        return None if np.isnan(found).all() else found
 
     def _set(self, **parts: Any) -> None:
         """Take the parts, and what follows from them. Scales that are not given are measured."""
@@ -158,11 +184,14 @@ class Data:
         for name in ("ys", "noises"):
             own[name] = tuple(torch.as_tensor(a).reshape(len(a), *shape) for a in own[name])
         own["y"], own["noise"] = torch.cat(self.ys), torch.cat(self.noises)
+        if self.gradients is not None:  # a run that lacks an output has no slope of it
+            slopes = torch.as_tensor(self.gradients).reshape(*self.y.shape, len(self.inputs))
+            own["gradients"] = slopes.masked_fill(self.y.isnan()[..., None], torch.nan)
         own["level"] = torch.repeat_interleave(torch.tensor(self.sizes))
         if parts.get("ranges") is None:
             own["ranges"] = [self._range(x.shape[1]) for x in self.xs]
         if parts.get("scale") is None:
-            own["center"], own["scale"] = _sizes(self.ys)
+            own["center"], own["scale"] = scales.sizes(self.ys)
         own["low"], own["span"] = self.ranges[-1]
 
     def _range(self, width: int) -> tuple[Tensor, Tensor]:
@@ -171,7 +200,7 @@ class Data:
             rows.append(torch.as_tensor(self.bounds.T))
         every = torch.cat(rows)
         low, high = every.amin(0), every.amax(0)
-        return low, _or_magnitude(high - low, low)
+        return low, scales.or_magnitude(high - low, low)
 
     @classmethod
     def read(cls, path: Any, **columns: Any) -> "Data":
@@ -219,6 +248,24 @@ class Data:
         """The inputs of all fidelities, stacked."""
         return torch.cat(self.xs)
 
+    @property
+    @memoised
+    def slopes(self) -> int:
+        """How many entries of `gradients` are known."""
+        return 0 if self.gradients is None else int((~self.gradients.isnan()).sum())
+
+    @memoised
+    def screened(self) -> tuple[np.ndarray | None, list[str]]:
+        """The gradients with NaN where they disagree with y, and in words which those are."""
+        if self.gradients is None:
+            return None, []
+        shape = len(self.y), len(self.outputs)
+        runs = self.x, self.y.reshape(shape), self.gradients.reshape(*shape, len(self.inputs))
+        kept, found = agreement.screened(
+            *(a.detach().numpy() for a in (*runs, self.level, self.span))
+        )
+        return kept, [each.said(self.inputs, self.outputs, self.fidelities) for each in found]
+
     def level_of(self, fidelity: int | str | None) -> int:
         """The index of a fidelity given by name or index. None is the target."""
         return pick("fidelity", -1 if fidelity is None else fidelity, self.fidelities)
@@ -240,10 +287,14 @@ class Data:
         return torch.as_tensor(points_for(x, width, names, self.named, self.space))
 
     def with_runs(
-        self, xs: Sequence[Tensor], ys: Sequence[Tensor], noises: Sequence[Tensor]
+        self,
+        xs: Sequence[Tensor],
+        ys: Sequence[Tensor],
+        noises: Sequence[Tensor],
+        gradients: Tensor | None = None,
     ) -> "Data":
         """Other runs under the same names and scales, so that existing draws still apply."""
-        return self.replace(xs=xs, ys=ys, noises=noises)
+        return self.replace(xs=xs, ys=ys, noises=noises, gradients=gradients)
 
     def noise_free(self) -> "Data":
         """The same runs, taken as exact."""
@@ -267,19 +318,23 @@ class Data:
         parts = [list(each) for each in (self.xs, self.ys, self.noises)]
         for part, more in zip(parts, (x, y, torch.zeros_like(y) + noise), strict=True):
             part[level] = torch.cat([part[level], more])
-        return self.with_runs(*parts)
+        if (slopes := self.gradients) is not None:
+            end, none = sum(self.sizes[: level + 1]), y.new_full((*y.shape, x.shape[1]), torch.nan)
+            slopes = torch.cat([slopes[:end], none, slopes[end:]])
+        return self.with_runs(parts[0], parts[1], parts[2], slopes)
 
     def select(self, keep: Tensor) -> "Data":
         """The stacked rows where `keep` is true, under the same names and scales."""
         masks = keep.split(self.sizes)
         parts = (self.xs, self.ys, self.noises)
-        return self.with_runs(*([a[m] for a, m in zip(p, masks, strict=True)] for p in parts))
+        xs, ys, noises = ([a[m] for a, m in zip(p, masks, strict=True)] for p in parts)
+        return self.with_runs(xs, ys, noises, _at(self.gradients, keep))
 
     def without(self, row: int, output: int = 0) -> "Data":
         """The data as it would be had one output of one stacked row never been observed."""
         y = self.y.reshape(len(self.y), -1).clone()
         y[row, output] = torch.nan
-        other = self.with_runs(self.xs, y.split(self.sizes), self.noises).select(~y.isnan().all(1))
+        other = self.replace(ys=y.split(self.sizes)).select(~y.isnan().all(1))
         return other.replace(ranges=None).rescaled()
 
     def rescaled(self) -> "Data":
@@ -294,7 +349,7 @@ class Data:
             ys=[y[:, index] for y in self.ys], noises=[s[:, index] for s in self.noises],
             center=self.center[:, index], scale=self.scale[:, index],
             outputs=(self.outputs[index],), siblings=self.outputs,
-            focus=None if self.focus is None else self.focus[:, index],
+            focus=_at(self.focus, np.s_[:, index]), gradients=_at(self.gradients, np.s_[:, index]),
         )  # fmt: skip
         return other.select(~other.y.isnan())
 
@@ -302,11 +357,15 @@ class Data:
         """One fidelity's runs alone, under the scales that they have here."""
         names = "xs", "ys", "noises", "fidelities", "ranges", "center", "scale"
         own = {name: getattr(self, name)[level : level + 1] for name in names}
-        return self.replace(**own, focus=None)
+        return self.replace(**own, focus=None, gradients=_at(self.gradients, self.level == level))
 
     def __repr__(self) -> str:
         runs = ", ".join(f"{k}: {n}" for k, n in zip(self.fidelities, self.sizes, strict=True))
         return f"Data(inputs={list(self.inputs)}, outputs={list(self.outputs)}, runs={{{runs}}})"
+
+
+def _at(values: Tensor | None, index: Any) -> Tensor | None:
+    return None if values is None else values[index]
 
 
 def by_fidelity(x: Any, y: Any) -> bool:
@@ -319,111 +378,6 @@ def by_fidelity(x: Any, y: Any) -> bool:
         return True
     first = x[0] if hasattr(x[0], "ndim") else np.array(x[0], dtype=object)  # it may hold choices
     return first.ndim > 1 or len(y[0]) == len(first) >= max(len(x), 2)
-
-
-def _in_order(name: str, values: Any, fidelities: list[str]) -> list[Any]:
-    if not isinstance(values, Mapping) or set(values) != set(fidelities):
-        raise InputError(f"{name} must be a dict with the fidelities {fidelities}.")
-    return [values[fidelity] for fidelity in fidelities]
-
-
-def _names(kind: str, names: Iterable[str] | None, count: int, stem: str) -> tuple[str, ...]:
-    if names is None:
-        return ("y",) if (stem, count) == ("y", 1) else tuple(f"{stem}{i}" for i in range(count))
-    given = (names,) if isinstance(names, str) else tuple(map(str, names))
-    if not len(given) == len(set(given)) == count:
-        raise InputError(f"{kind} needs {count} different names, not {list(given)}.")
-    return given
-
-
-def _runs(
-    tag: str, x: Any, y: Any, noise: Any, inputs: Any, outputs: Any
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """One fidelity's checked x, y and noise, each with two axes."""
-    check_paired(x, y, f"y{tag}")
-    check_paired(x, noise, f"noise{tag}")
-    own = column_names(x)
-    if own and inputs and len(own) < len(inputs):
-        inputs = own  # a cheap code may have fewer inputs
-    x, y = matrix(x, f"x{tag}", inputs), matrix(y, f"y{tag}", outputs)
-    if len(x) != len(y):
-        raise InputError(
-            f"x{tag} has {len(x)} rows but y{tag} has {len(y)}. Give one y for each x."
-        )
-    if not x.size or not y.size or np.isnan(y).all(0).any():
-        raise InputError(f"y{tag} has no runs. Each fidelity needs at least 1 run of each output.")
-    if np.isnan(x).any():
-        raise InputError(f"x{tag} has masked entries. Give every input a value.")
-    if (np.abs(y) > limits.OUTPUT).any():
-        raise InputError(
-            f"y{tag} passes {limits.OUTPUT:g} in row {np.nanargmax(np.abs(y)) // y.shape[1]} "
-            "(counted from 0). Remove that run if it failed, or else change the units of y."
-        )
-    if noise is None:
-        return x, y, np.full_like(y, np.nan)
-    noise = numbers(noise, f"noise{tag}")
-    noise = matrix(np.ma.masked_where(np.isnan(noise), noise), f"noise{tag}")
-    if (noise < 0).any() or len(noise) not in (1, len(y)) or noise.shape[1] not in (1, y.shape[1]):
-        raise InputError(
-            f"noise{tag} must be a standard deviation of at least 0, or one for each of the "
-            f"{len(y)} runs."
-        )
-    return x, y, np.broadcast_to(noise, y.shape).copy()
-
-
-def _with_gradients(checked: Sequence[np.ndarray], given: Sequence[Any]) -> list[Any]:
-    """Each fidelity's checked array, or in its shape the user's tensor, if that is tracked."""
-    return [
-        as_tensor(own).cpu().reshape(len(own) if own.ndim else 1, -1).expand(array.shape).clone()
-        if isinstance(own, Tensor) and (own.requires_grad or type(own) is not Tensor)
-        else array
-        for array, own in zip(checked, given, strict=True)
-    ]
-
-
-def _stated(name: str, value: Any, shape: torch.Size) -> Tensor:
-    """A `center` or `scale` that the user gave, in the shape of the measured one."""
-    array = numbers(detached(value), name)
-    if array.shape != shape[len(shape) - array.ndim :]:
-        raise InputError(
-            f"{name} has the shape {array.shape}. Give a number, or the shape {tuple(shape)}."
-        )
-    if not np.isfinite(array).all() or (name == "scale" and (array <= 0).any()):
-        raise InputError(f"{name} is {array}. Give a finite center, and a scale above 0.")
-    with ordinary_tensors():
-        return as_tensor(value if is_tracked(value) else array).expand(shape).clone()
-
-
-def _root(square: Tensor) -> Tensor:
-    """The square root, with a gradient of 0 at 0."""
-    return (square.where(square > 0, 0.0) if square.requires_grad else square).sqrt()
-
-
-def _or_magnitude(spread: Tensor, value: Tensor) -> Tensor:
-    """`spread`, or where that is mere rounding, the size of `value`, or else 1."""
-    fallback = torch.where(value == 0, 1.0, value.abs())
-    return torch.where(spread > _ROUNDING * value.abs(), spread, fallback)
-
-
-def _sizes(ys: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """Each fidelity's mean and spread.
-
-    A few runs can lie close together by chance, so the fidelity below counts as one more run.
-    Three runs or more cap what it lends, since a cheap code may work in other units.
-    """
-    centers: list[Tensor] = []
-    scales: list[Tensor] = []
-    for y in ys:
-        count, center = (~y.isnan()).sum(0), y.nanmean(0)
-        own = _root((y - center).square().nansum(0) / (count - 1).clamp(min=1))
-        if scales:
-            below = scales[-1]
-            trusted = (count > 2) & (own > _ROUNDING * center.abs())
-            lent = torch.where(trusted, below.minimum(_MOST_LENT * own), below)
-            own = _root(((count - 1) * own.square() + lent.square()) / count)
-        centers.append(center)
-        scales.append(_or_magnitude(own, center))
-    return torch.stack(centers), torch.stack(scales)
 
 
 def probes(data: Data, count: int, margin: float = 0.0) -> Tensor:

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import product
 from operator import add, mul
 from typing import Any, NamedTuple, cast
 
@@ -15,7 +16,8 @@ from torch import Tensor
 
 from pyromf.core.errors import InputError, MissingCode, unknown
 from pyromf.core.handlers import Values, isolated, map_draws, users_code
-from pyromf.gp import kernels
+from pyromf.gp import derivatives, kernels
+from pyromf.gp.derivatives import Along
 from pyromf.gp.kernels import Box, Kernel
 from pyromf.gp.priors import Parameter, light_tailed, log_normal, resolve
 from pyromf.gp.structured import Structured
@@ -38,6 +40,15 @@ class Factor(NamedTuple):
         if self.kernel.broadcasts:
             return self.kernel(a, b, self.theta)
         return self._mapped(lambda theta: self.kernel(a, b, theta))
+
+    def derivative(self, a: Tensor, u: Along, b: Tensor, v: Along) -> Tensor:
+        """The covariance of what u reads at the points a with what v reads at b."""
+        if (own := self.columns) is not None:
+            a, b = a[..., own], b[..., own]
+            u, v = (e if e.step is None else Along(e.pick, e.step[:, own]) for e in (u, v))
+        if self.kernel.broadcasts:
+            return derivatives.derivative(self.kernel, self.theta, a, u, b, v)
+        return self._mapped(lambda theta: derivatives.derivative(self.kernel, theta, a, u, b, v))
 
     def variance(self, x: Tensor) -> Tensor:
         """(..., n), for x (n, inputs)."""
@@ -75,6 +86,19 @@ class Covariance:
             for variance, factors in self.terms
         )
         return reduce(add, products)
+
+    def derivative(self, a: Tensor, u: Along, b: Tensor, v: Along) -> Tensor:
+        """As for a `Factor`, by the product rule."""
+
+        def of(factors: Sequence[Factor], u: Along, v: Along) -> Tensor:
+            first, *rest = factors
+            if not rest:
+                return first.derivative(a, u, b, v)
+            splits = product(u.splits(), v.splits())
+            terms = (first.derivative(a, p, b, r) * of(rest, q, s) for (p, q), (r, s) in splits)
+            return reduce(add, terms)
+
+        return reduce(add, (of(each, u, v) * size[..., None, None] for size, each in self.terms))
 
     @property
     def variance(self) -> Tensor:
@@ -144,6 +168,15 @@ class Composite:
                 box_of_own = {"low": box.low[columns], "span": box.span[columns]}
                 each.theta.update(box_of_own, amplitude=size.sqrt())
         return Covariance(list(zip(variances, terms, strict=True)))
+
+    def rough(self, box: Box) -> str | None:
+        """The name of a factor whose functions have no slope, if there is one."""
+        for factor, own in zip(self.factors, self._declared(box, 1.0), strict=True):
+            if isinstance(factor, derivatives.ROUGH):
+                return factor.name
+            if type(factor) not in STORED and not _has_slopes(factor, list(own.values()), box):
+                return type(factor).__name__
+        return None
 
     def _declared(self, box: Box, stretch: Any) -> list[dict[str, Parameter]]:
         """Each factor's parameters, by the names that the model has for them."""
@@ -275,20 +308,46 @@ def _columns(kernel: Kernel, inputs: Sequence[str]) -> list[int] | None:
     return columns
 
 
+def _example(kernel: Kernel, parameters: Sequence[Parameter], box: Box) -> tuple[Values, Tensor]:
+    """A draw of a kernel's default priors, and some points."""
+    theta = {prior.parameter.name: prior.sample() for prior in resolve(parameters, {})}
+    x = box.low + box.span * torch.rand(24, len(box.low))
+    return theta, x[:, _columns(kernel, box.inputs) or ...]
+
+
+def _is_covariance(matrix: Tensor) -> bool:
+    size = 1e-8 * matrix.abs().max()
+    symmetric = matrix.isfinite().all() and (matrix - matrix.mT).abs().max() <= size
+    return bool(symmetric and torch.linalg.eigvalsh(matrix)[0] >= -len(matrix) * size)
+
+
 def _try(kernel: Kernel, parameters: Sequence[Parameter], box: Box) -> None:
-    """Refuse a user's kernel that is no covariance, at a draw of its default priors."""
+    """Refuse a user's kernel that is no covariance."""
     name = type(kernel).__name__
     with isolated(0):
-        theta = {prior.parameter.name: prior.sample() for prior in resolve(parameters, {})}
-        x = box.low + box.span * torch.rand(24, len(box.low))
-        x = x[:, _columns(kernel, box.inputs) or ...]
+        theta, x = _example(kernel, parameters, box)
         matrix, part = kernel(x, x, theta), kernel(x[:5], x, theta)
     if not (isinstance(part, Tensor) and part.shape == (5, 24)):
         raise InputError(f"{name} must return a tensor of shape (n, m), for n and m points.")
-    size = 1e-8 * matrix.abs().max()
-    symmetric = matrix.isfinite().all() and (matrix - matrix.mT).abs().max() <= size
-    if not (symmetric and torch.linalg.eigvalsh(matrix)[0] >= -24 * size):
+    if not _is_covariance(matrix):
         raise InputError(
             f"{name} is not a covariance: its matrix over a set of points must be finite and "
             "symmetric, with no negative eigenvalue. Check its formula."
         )
+
+
+def _has_slopes(kernel: Kernel, parameters: Sequence[Parameter], box: Box) -> bool:
+    """Whether autograd gives a user's kernel a joint covariance of values and slopes."""
+    with isolated(0):
+        theta, x = _example(kernel, parameters, box)
+        steps = torch.diag(box.span[_columns(kernel, box.inputs) or ...])
+        both = Along(), Along(torch.eye(len(x)), steps[torch.arange(len(x)) % len(steps)])
+        try:
+            blocks = [
+                [derivatives.derivative(kernel, theta, x, u, x, v) for v in both] for u in both
+            ]
+        except (RuntimeError, TypeError):  # it leaves torch, or uses what forward mode lacks
+            return False
+    return _is_covariance(torch.cat([torch.cat(row, 1) for row in blocks])) and bool(
+        blocks[1][1].any()
+    )

@@ -74,6 +74,26 @@ def leave_one_out(factor: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
     return (inverse @ residual[..., None])[..., 0] * variance, variance
 
 
+def leave_blocks_out(inverse: Tensor, weights: Tensor, blocks: Tensor) -> tuple[Tensor, ...]:
+    """As `leave_one_out` for the first entry of each block, given what is outside that block; and
+    the log density of the block's other entries, given all the rest.
+
+    Args:
+        inverse, weights: The inverse covariance (..., n, n), and that times the residual (..., n).
+        blocks: (blocks, k): the entries of each, filled up with -1.
+    """
+    real, eye = blocks >= 0, torch.eye(blocks.shape[1], dtype=inverse.dtype)
+    blocks, real = blocks.flip(1), real.flip(1)  # then the factor's last pivot is the marginal's
+    own = inverse[..., blocks[:, :, None], blocks[:, None]]
+    factor = cholesky(own.where(real[:, :, None] & real[:, None], eye))
+    white, pivots = (
+        whiten(factor, (weights[..., blocks] * real)[..., None])[..., 0],
+        diagonal(factor),
+    )
+    each = (pivots.log() - (white.square() + math.log(2 * math.pi)) / 2) * real
+    return white[..., -1] / pivots[..., -1], pivots[..., -1].pow(-2), each[..., :-1].sum(-1)
+
+
 def draw(mean: Tensor, covariance: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """(count, ..., n) draws. The covariance may be singular, or indefinite by rounding."""
     factor, failed = torch.linalg.cholesky_ex(with_noise(covariance, 0.0))

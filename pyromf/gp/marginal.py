@@ -97,10 +97,11 @@ class Evaluation:
         self.weights, self._deltas = self.mixing[runs.level].T, []
         covariance, more_noise = self._besides(theta)
         for q, start in enumerate(runs.starts):
-            value, slope = runs.profile(self.rates[q] @ runs.gaps[q])
-            delta = self.variances[q, 1:] @ runs.terms[q] + self.variances[q, 0] * value
-            self._deltas.append([each.reshape(count - start, -1) for each in (value, slope, delta)])
-            covariance[start:, start:] += self._weighted(self._deltas[q][2], q)
+            value, slope = self._correlation(q)
+            delta = (self.variances[q, 1:] @ runs.terms[q]).reshape(value.shape)
+            delta += self.variances[q, 0] * value
+            self._deltas.append([value, slope, delta])
+            covariance[start:, start:] += self._weighted(delta, q)
         misfit = theta.get("misfit", 0.0) ** 2 * runs.excess
         self._noises = self.noise[runs.level] * runs.learned, misfit, more_noise
         noise, diagonal = sum(self._noises) + runs.known, covariance.reshape(-1)[:: count + 1]
@@ -112,6 +113,19 @@ class Evaluation:
             self.white = lapack.dtrtrs(self.factor, runs.residual, lower=True)[0]
             squares = self.white @ self.white + count * math.log(2 * math.pi)
             self.value = float(-squares / 2 - np.log(self.factor.diagonal()).sum())
+
+    def _correlation(self, q: int) -> tuple[np.ndarray, Any]:
+        """Of one delta's stationary process; and what `_of_rates` needs of its derivative."""
+        runs = self.runs
+        squared = (self.rates[q] @ runs.gaps[q]).reshape(len(runs.level) - runs.starts[q], -1)
+        return runs.profile(squared)
+
+    def _of_rates(self, q: int, inner: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With C -2 times that correlation's derivative by each rate: sum(inner * C), and C b."""
+        slope, u = self._deltas[q][1], self.runs.u[self.runs.starts[q] :]
+        pulled = slope * b
+        spread = u * (u * pulled.sum(1)[:, None] - 2 * pulled @ u) + pulled @ (u * u)
+        return self.runs.gaps[q] @ (inner * slope).ravel(), spread.T
 
     def _besides(self, theta: Arrays) -> tuple[np.ndarray, Any]:
         """What a model adds to the chain's covariance, and to each run's noise variance."""
@@ -153,15 +167,13 @@ class Evaluation:
         own = np.zeros((levels, width + self.variances.shape[1] + 1, 1 + len(a)))
         links = np.zeros((levels - 1, 1 + len(a)))
         for q, start in enumerate(runs.starts):
-            (value, slope, delta), variances = self._deltas[q], self.variances[q]
-            weight, u = self.weights[q, start:], runs.u[start:]
-            by_delta = by_covariance[start:, start:]
+            (value, _, delta), variances = self._deltas[q], self.variances[q]
+            weight, by_delta = self.weights[q, start:], by_covariance[start:, start:]
             inner, b = self._weighted(by_delta, q), weight * a[start:]
-            pulled = slope * b
-            spread = u * (u * pulled.sum(1)[:, None] - 2 * pulled @ u) + pulled @ (u * u)
+            by_rates, spread = self._of_rates(q, inner, b)
             fixed = runs.terms[q].reshape(-1, len(b)) @ b
-            images = np.concatenate([spread.ravel("F"), value @ b, fixed]).reshape(-1, len(b))
-            sums = runs.gaps[q] @ (inner * slope).ravel(), [value.ravel() @ inner.ravel()]
+            images = np.concatenate([spread.ravel(), value @ b, fixed]).reshape(-1, len(b))
+            sums = by_rates, [value.ravel() @ inner.ravel()]
             factors = np.concatenate([variances[0] * self.rates[q], 2 * variances])
             own[q, :-1, 0] = np.concatenate([*sums, runs.terms[q] @ inner.ravel()]) * factors
             own[q, :-1, 1 + start :] = images * factors[:, None] * weight

@@ -8,9 +8,11 @@ for independent latent processes g_q.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import reduce
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import product
 from operator import add
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -18,7 +20,9 @@ from torch import Tensor
 from pyromf.core.data import Data
 from pyromf.core.memo import memoised
 from pyromf.gp import student
+from pyromf.gp.derivatives import Along
 from pyromf.gp.gaussian import FINE_JITTER, JITTER, MultivariateNormal
+from pyromf.gp.slopes import Readings, Slopes, difference
 from pyromf.gp.trends import Latent
 
 
@@ -36,6 +40,12 @@ class Rows:
     run: Tensor
     starts: list[int]  # the first row of each fidelity
     excess: Tensor | None
+    slopes: Slopes | None
+
+    @cached_property
+    def observed(self) -> Tensor:
+        """The values, and then any slopes."""
+        return self.y if self.slopes is None else torch.cat([self.y, self.slopes.y])
 
     @property
     def jitter(self) -> float:
@@ -54,7 +64,7 @@ class Rows:
         y, channel, excess = y[run, output], level * count + output, None
         if data.focus is not None:
             excess = (y - y.clamp(*data.focus.reshape(-1, 2)[channel].mT)).abs()
-        return cls(data.x[run], y, given, channel, run, starts, excess)
+        return cls(data.x[run], y, given, channel, run, starts, excess, Slopes.of(data))
 
 
 @dataclass(frozen=True)
@@ -69,6 +79,8 @@ class Process:
         triangular: Whether latent q reaches only fidelities q and up, which saves work.
         misfit: (...): a run's noise has a further std of this times its `Rows.excess`.
         shift: (..., channels, inputs): each channel at x reads the latents at x less this.
+        slope_noise: (..., channels): a slope's noise std, over its `Slopes.size`.
+        slope_misfit: (...): as `misfit`, for the slopes of a run.
     """
 
     latents: Sequence[Latent]
@@ -78,6 +90,8 @@ class Process:
     triangular: bool = False
     misfit: Tensor | None = None
     shift: Tensor | None = None
+    slope_noise: Tensor | None = None
+    slope_misfit: Tensor | None = None
 
     def place(self, x: Tensor, channel: Tensor) -> Tensor:
         """(..., n, inputs): where the given channel of each point reads the latents."""
@@ -115,8 +129,33 @@ class Process:
             blocks.append(torch.nn.functional.pad(block, (start, 0, start, 0)) if start else block)
         return reduce(add, blocks)
 
-    def observed(self, data: Data) -> tuple[Tensor, Tensor, Tensor]:
-        """At the observations: the mean, the function's covariance, and the noise variance."""
+    def between(self, a: Readings, b: Readings) -> Tensor:
+        """(..., rows of a, rows of b): the covariance of values or slopes."""
+        first, second = (replace(e, x=self.place(e.x, e.channel)) for e in (a, b))
+        blocks = []
+        for (u, left), (v, right) in product(self._terms(a), self._terms(b)):
+            for latent, w, z in zip(self.latents, left, right, strict=True):
+                block = latent.between(first, u, second, v)
+                blocks.append(
+                    block if w is None or z is None else block * w[..., None] * z[..., None, :]
+                )
+        return reduce(add, blocks)
+
+    def _terms(self, at: Readings) -> list[tuple[Along, Sequence[Tensor | None]]]:
+        """By the product rule: what is read of the latents, and their weights (..., rows)."""
+        if not callable(self.mixing):
+            return [(at.along, self.loadings(*at.stencil(at.along.values)))]
+
+        def weights(x: Tensor, channel: Tensor) -> Tensor:
+            return torch.stack(cast(list[Tensor], self.loadings(x, channel)))
+
+        return [(own, at.read(weights, other).unbind()) for own, other in at.along.splits()]
+
+    def observed(self, data: Data, *more: Readings) -> tuple[Tensor, Tensor, Tensor]:
+        """At the observations: the mean, the function's covariance, and the noise variance.
+
+        The first two go on over `more` slopes, which are not observed.
+        """
         rows = Rows.of(data)
         noise = self.noise_variance(rows.x, rows.channel)
         if self.misfit is not None and rows.excess is not None:
@@ -124,9 +163,40 @@ class Process:
         if rows.noise is not None:
             noise = torch.where(rows.noise.isnan(), noise, rows.noise.square())
         covariance = self.covariance(rows.x, rows.channel, rows.starts)
-        return self.mean(rows.x, rows.channel), covariance, noise
+        if slopes := rows.slopes:
+            noise, more = _joined([noise, self._slope_variance(rows, slopes)]), (slopes.at, *more)
+        if not more:
+            return self.mean(rows.x, rows.channel), covariance, noise
+        every = [Readings(rows.x, rows.channel)]
+        for each in more:
+            cross = _joined([self.between(each, other) for other in every], 2)
+            below = _joined([cross, self.between(each, each)], 2)
+            covariance = _joined([_joined([covariance, cross.mT], 2).mT, below.mT], 2)
+            every.append(each)
+        return self._means(every), covariance, noise
+
+    def _slope_variance(self, rows: Rows, slopes: Slopes) -> Tensor:
+        assert self.slope_noise is not None
+        variance = (self.slope_noise.index_select(-1, slopes.level) * slopes.size).square()
+        if self.slope_misfit is None or rows.excess is None:
+            return variance
+        return variance + (self.slope_misfit[..., None] * rows.excess[slopes.run]).square()
+
+    def _means(self, every: Sequence[Readings]) -> Tensor:
+        """In one call, since a user's trend samples at each."""
+        points, channels = zip(*(each.stencil(each.along) for each in every), strict=True)
+        parts = self.mean(torch.cat(points), torch.cat(channels)).split(list(map(len, points)), -1)
+        return torch.cat(
+            [difference(p, each.along) for p, each in zip(parts, every, strict=True)], -1
+        )
 
     def marginal(self, data: Data) -> MultivariateNormal:
         """The distribution of the observations, with the latent processes integrated out."""
-        y = Rows.of(data).y if data.student else None
+        y = Rows.of(data).observed if data.student else None
         return student.observed(*self.observed(data), y, data.device, Rows.of(data).jitter)
+
+
+def _joined(parts: Sequence[Tensor], rank: int = 1) -> Tensor:
+    """Along the last axis. The axes before the last `rank` are broadcast."""
+    batch = torch.broadcast_shapes(*(each.shape[:-rank] for each in parts))
+    return torch.cat([each.expand(*batch, *each.shape[-rank:]) for each in parts], -1)

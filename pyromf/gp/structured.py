@@ -60,8 +60,8 @@ class Structured(Kernel):
         gaps = steps(a, b).square()
         rates = (theta["span"] / 2 / theta["lengthscale"]).square()
         shares = (theta["part_amplitude"] / theta["amplitude"][..., None]).square()
-        added = _weighted(shares, torch.stack(parts(a, b, gaps), -3))
-        return profile(_weighted(rates, gaps))[0] + added
+        added = weighted(shares, torch.stack(parts(a, b, gaps), -3))
+        return profile(weighted(rates, gaps))[0] + added
 
 
 def profile(squared: Any) -> tuple[Any, Any]:
@@ -71,7 +71,7 @@ def profile(squared: Any) -> tuple[Any, Any]:
     return value, value * base
 
 
-def _weighted(weights: Tensor, matrices: Tensor) -> Tensor:
+def weighted(weights: Tensor, matrices: Tensor) -> Tensor:
     """The sum of matrices (..., k, n, m) with weights (..., k)."""
     flat = matrices.flatten(-2)
     total = weights @ flat if flat.ndim == 2 else (weights[..., None, :] @ flat)[..., 0, :]
@@ -102,6 +102,40 @@ def parts(a: Any, b: Any, gaps: Any) -> list[Any]:
     width, other = a.shape[-1], b.swapaxes(-1, -2)
     additive = [(each**2 / width / (each**2 + gaps)).sum(-3) for each in _ADDITIVE]
     return _quadratic(a @ other, (a * a) @ (other * other), width) + additive
+
+
+def axes(step: Any) -> Any:
+    """Steps (rows, inputs) that each go along one input, as a 1 at that input."""
+    return step / (step + (step == 0))
+
+
+def gaps_along(a: Any, step: Any, b: Any) -> Any:
+    """(..., n, m): a - b, in the input along which each point of a steps."""
+    unit = axes(step)
+    return (unit * a).sum(-1)[..., None] - unit @ b.swapaxes(-1, -2)
+
+
+def part_derivatives(a: Any, b: Any, u: Any, v: Any = None) -> list[Any]:
+    """Of `parts(a, b)`, by a step u (n, inputs) of each a; and then by any step v of each b."""
+    width, other, gaps = a.shape[-1], b.swapaxes(-1, -2), gaps_along(a, u, b)
+    dot, by_u, squared = a @ other, u @ other, gaps * gaps
+    if v is None:
+        linear, squares, crossed = by_u, (2 * a * u) @ (other * other), dot * by_u
+        slopes = -2 / width * u.sum(-1)[:, None] * gaps
+        additive = [slopes * (each / (each**2 + squared)) ** 2 for each in _ADDITIVE]
+    else:
+        linear, squares = u @ v.T + 0 * dot, (4 * a * u) @ (other * v.T)
+        crossed = by_u * (a @ v.T) + dot * linear
+        additive = [
+            linear * (2 * each**2 / width) * (each**2 - 3 * squared) / _cube(each**2 + squared)
+            for each in _ADDITIVE
+        ]
+    first, second, third = _factors(width)
+    return [first * linear, second * squares, third * (2 * crossed - squares), *additive]
+
+
+def _cube(value: Any) -> Any:
+    return value * value * value
 
 
 def variances(a: np.ndarray) -> np.ndarray:

@@ -17,6 +17,10 @@ INDUCING = 1000
 """The most observations that are conditioned on exactly, and the most inducing ones."""
 
 
+SLOPES = 1200
+"""The most slopes of one output that are conditioned on."""
+
+
 def _shares(data: Data, total: int) -> list[int]:
     """Split `total` observations among the fidelities, evenly where they have enough runs."""
     shares, left = [0] * len(data.sizes), total // len(data.outputs)
@@ -47,13 +51,45 @@ def _farthest(unit: Tensor, count: int) -> Tensor:
     while len(chosen) < count:
         last = chosen[-1]
         gaps = gaps.minimum(torch.addmv(norms + norms[last], unit, unit[last], alpha=-2))
+        gaps[last] = -torch.inf  # not again, even if the rest are its replicates
         chosen.append(int(gaps.argmax()))
     return torch.tensor(chosen)
 
 
+def thinned(data: Data, most: int) -> Data:
+    """With the gradients of as many runs of one output as have `most` slopes, and at least one.
+
+    The fidelities take turns, from the target down, and each picks runs that fill the inputs.
+    """
+    return data if data.slopes <= most else _thinned(data, most)
+
+
+@memoised
+def _thinned(data: Data, most: int) -> Data:
+    assert data.gradients is not None
+    counts = (~data.gradients.isnan()).sum(1)
+    turns = torch.full((len(counts),), torch.inf, dtype=torch.float64)
+    for level in data.level[counts > 0].unique():
+        rows = ((data.level == level) & (counts > 0)).nonzero()[:, 0]
+        order = rows[_farthest((data.x[rows] - data.low) / data.span, min(len(rows), most))]
+        turns[order] = torch.arange(len(order), dtype=torch.float64) - level / len(data.xs)
+    order = turns.argsort()
+    dropped = order[1:][counts[order].cumsum(0)[1:] > most]
+    return data.replace(gradients=data.gradients.index_fill(0, dropped, torch.nan))
+
+
+def size(data: Data) -> int:
+    """The observations of all outputs, but for slopes that are too many to be conditioned on."""
+    return data.y.numel() + min(data.slopes, SLOPES * len(data.outputs))
+
+
 def some(data: Data, total: int) -> Data:
-    """Runs at random, to show the long range, and a few tight groups, to show fine detail."""
-    return data if data.y.numel() <= total else _subset(data, total, _scattered_and_close)
+    """Runs at random, to show the long range, and a few tight groups, to show fine detail.
+
+    Slopes fill what the values leave of `total`, or a third of it.
+    """
+    runs = data if data.y.numel() <= total else _subset(data, total, _scattered_and_close)
+    return thinned(runs, max(total - runs.y.numel(), total // 3))
 
 
 def fitted(data: Data) -> Data:

@@ -151,17 +151,33 @@ def by_column(function: Any, each: Sequence[Any], values: Tensor) -> Tensor:
     return torch.stack([function(*column) for column in columns], -1)
 
 
+def chained(gradients: Tensor | None, slopes: Tensor) -> Tensor | None:
+    """The gradients of a function of y that has these slopes, (runs, outputs)."""
+    if gradients is None:
+        return None
+    known = gradients.reshape(*slopes.shape, gradients.shape[-1])  # NaN must not meet autograd
+    return (known.nan_to_num() * slopes[..., None]).masked_fill(known.isnan(), torch.nan)
+
+
+def trusted(data: Data) -> Data:
+    """Without the gradients that disagree with the values. A model's view is not judged again."""
+    if data.latent or not data.slopes:
+        return data
+    return data.replace(gradients=data.screened()[0], latent=True)
+
+
 def to_latent(data: Data, each: Transforms) -> Data:
-    """The runs in latent units. A known noise passes through the transform's slope at its run."""
+    """The runs in latent units. A known noise or a gradient takes the transform's slope."""
     if not any(each):
         return data
     y, noise = (values.reshape(len(data.y), len(each)) for values in (data.y, data.noise))
-    z, noise = by_column(forward, each, y), noise * by_column(log_slope, each, y).exp()
+    z, slopes = by_column(forward, each, y), by_column(log_slope, each, y).exp()
     for k, transform in enumerate(each):
         _check_runs(transform, data, k, y[:, k], z[:, k])
-    runs = {"ys": z.split(data.sizes), "noises": noise.split(data.sizes)}
+    runs = {"ys": z.split(data.sizes), "noises": (noise * slopes).split(data.sizes)}
     logged = tuple(name for name, own in zip(data.outputs, each, strict=True) if own is LOG)
-    latent = data.replace(**runs, scale=None, latent=True, logged=logged)
+    gradients = chained(data.gradients, slopes)
+    latent = data.replace(**runs, gradients=gradients, scale=None, latent=True, logged=logged)
     if not data.stated:
         return latent
     center = data.center.reshape(-1, len(each))
@@ -245,19 +261,21 @@ class Observation:
 
     def latent(self, data: Data) -> Data:
         """The runs as the model sees them."""
-        data = to_latent(data, self.transforms)
+        data = to_latent(trusted(data), self.transforms)
         return data.replace(latent=True, student=True) if self.student else data
 
     def restored(self, latent: Data) -> Data:
         """The reverse of `latent`."""
         shape = len(latent.y), len(latent.outputs)
         y = self.inverse(latent.y.reshape(shape))
-        noise = latent.noise.reshape(shape) / self.log_slope(y).exp()
+        slopes = (-self.log_slope(y)).exp()
+        noise, gradients = latent.noise.reshape(shape) * slopes, chained(latent.gradients, slopes)
         runs = {"ys": y.split(latent.sizes), "noises": noise.split(latent.sizes)}
         center = self.inverse(latent.center.reshape(-1, shape[1]))
         scale = latent.scale / self.log_slope(center).exp().reshape(latent.scale.shape)
         scales = {"center": center.reshape(scale.shape), "scale": scale}
-        return latent.replace(**runs, **scales, latent=False, logged=(), student=False)
+        flags = {"latent": False, "logged": (), "student": False}
+        return latent.replace(**runs, **scales, **flags, gradients=gradients)
 
     def forward(self, y: Tensor) -> Tensor:
         """From the user's units to the latent ones."""
@@ -272,9 +290,10 @@ class Observation:
         return by_column(log_slope, self.transforms, y) if self.warps else y.new_zeros(y.shape)
 
     def log_jacobian(self, data: Data) -> Tensor:
-        """The sum of `log_slope` over all that was observed."""
-        y = data.y.reshape(len(data.y), len(data.outputs))
-        return self.log_slope(y)[~y.isnan()].sum()
+        """The sum of `log_slope` over all that was observed, values and slopes."""
+        y, gradients = data.y.reshape(len(data.y), len(data.outputs)), trusted(data).gradients
+        counts = 1 if gradients is None else 1 + (~gradients.isnan()).sum(-1).view_as(y)
+        return (counts * self.log_slope(y))[~y.isnan()].sum()
 
 
 PLAIN = Observation()

@@ -14,6 +14,8 @@ from pyromf.core.errors import InputError, unknown
 from pyromf.core.handlers import Rename, isolated, per_draw, users_code
 from pyromf.core.memo import memoised
 from pyromf.gp.covariance import Covariance
+from pyromf.gp.derivatives import Along
+from pyromf.gp.slopes import Readings
 
 DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 Trend = str | Callable[[Tensor], Tensor] | None
@@ -61,6 +63,16 @@ class Latent:
             return covariance
         weight = self.weight[..., None, None]
         return covariance + (weight * (self.basis(a) @ self.basis(b).mT) if self.basis else weight)
+
+    def between(self, a: Readings, u: Along, b: Readings, v: Along) -> Tensor:
+        """The covariance of what u reads at the points of a with what v reads at those of b."""
+        covariance, basis = self.kernel.derivative(a.x, u, b.x, v), self.basis
+        if self.weight is None or not (basis or u.step is v.step is None):
+            return covariance
+        if basis is None:
+            return covariance + self.weight[..., None, None]
+        first, second = (at.read(lambda x, _: basis(x).mT, w) for at, w in [(a, u), (b, v)])
+        return covariance + self.weight[..., None, None] * (first.mT @ second)
 
     def paired(self, a: Tensor, b: Any) -> Tensor:
         """(..., n): the covariance of each point of a with its own of b, in linear time."""

@@ -15,7 +15,8 @@ from pyromf.gp.priors import Parameter
 from pyromf.gp.process import Process
 from pyromf.gp.trends import Latent, Trend, check_trend, polynomial, with_trend
 from pyromf.models.kernel_model import prior_spread
-from pyromf.models.shallow.model import Shallow, misfit_parameters, noise_parameter, trend_parameter
+from pyromf.models.shallow.differentiable import Differentiable
+from pyromf.models.shallow.model import misfit_parameters, noise_parameter, trend_parameter
 
 _NIL = 1e-9  # of the outputs' spread
 # Rho's mean and std, and the log of a discrepancy's median std, each in the fidelities' own scales.
@@ -25,7 +26,7 @@ _SHIFT = 0.06  # its prior std, over an input's range: a source that is far out 
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class AR1(Shallow):
+class AR1(Differentiable):
     """f_t(x) = rho_t(x) f_(t-1)(x) + delta_t(x), with independent Gaussian processes delta_t.
 
     The cheapest fidelity is delta_0 itself. All runs are one joint Gaussian, so the designs need
@@ -39,14 +40,14 @@ class AR1(Shallow):
         shift: Whether each source may be displaced: the target at x follows it at x + `shift`
             (space mapping: Bandler and others, 2004). It needs a constant trend and rho.
         priors: On `rho`, `rho_slope`, `shift`, `lengthscale`, `amplitude`, `noise` and
-            `trend_scale`.
+            `trend_scale`; and with gradients, on `gradient_noise`.
     """
 
     trend: Trend | Sequence[Trend] = "constant"
     rho: str = "constant"
     shift: bool = False
 
-    capabilities = replace(Shallow.capabilities, empty_sources=True)
+    capabilities = replace(Differentiable.capabilities, empty_sources=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -82,6 +83,7 @@ class AR1(Shallow):
             noise_parameter(data, levels),
             trend_parameter(own, levels),
             *misfit_parameters(data),
+            *self._gradient_parameters(data, levels),
         ]
         if len(data.fidelities) == 1:
             return parameters

@@ -174,6 +174,7 @@ class Model:
         y: Any = None,
         *,
         noise: Any = None,
+        gradients: Any = None,
         method: str | Settings = "svi",
         draws: int | None = None,
         chains: int | None = None,
@@ -186,7 +187,7 @@ class Model:
         """Infer the posterior.
 
         Args:
-            x, y, noise: As for `Data`; or a `Data` alone.
+            x, y, noise, gradients: As for `Data`; or a `Data` alone.
             method: "svi", "map", "nuts" or "hmc"; or `SVI`, `MAP`, `NUTS` or `HMC` settings.
             draws, chains, warmup: Draws kept from each chain, the chains, and steps before them.
             steps, guide: As for `SVI`.
@@ -195,7 +196,8 @@ class Model:
                 else stays on the CPU. It is untested on a GPU.
 
         Returns:
-            The posterior. A sampler's problems are also raised as an `InferenceWarning`.
+            The posterior. A sampler's problems are also raised as an `InferenceWarning`, and so are
+            gradients that disagree with the values, and runs that contradict `monotone`.
 
         Raises:
             InputError: If the model cannot take the data or the priors, or an argument is bad.
@@ -211,10 +213,11 @@ class Model:
         settings = settings_for(
             method, guide=guide, draws=draws, chains=chains, warmup=warmup, steps=steps
         )
-        model, data = constant(self, _data(x, y, noise))
+        model, data = constant(self, _data(x, y, noise, gradients))
         data = data if device is None else data.on(device)
-        posterior = checked(fitted.fit(model, data, settings, seed))
-        if isinstance(settings, Sampler) and (problems := posterior.diagnostics.problems):
+        fit = fitted.fit(model, data, settings, seed)
+        posterior = checked(fit, doubts := model._doubts(fit))
+        if problems := posterior.diagnostics.problems if isinstance(settings, Sampler) else doubts:
             warnings.warn(" ".join(problems), InferenceWarning, stacklevel=2)
         return posterior
 
@@ -378,8 +381,19 @@ class Model:
                 f"{name} takes at most {most:,} runs, but got {len(data.y):,}. Pick a spread-out "
                 "subset with pyromf.designs.nested_subset. Up to 200,000, GP and AR1 take them all."
             )
+        if why := gradient_refusal(self, data):
+            raise InputError(f"{why}, or leave out the gradients.")
         for part in by_output(self, data).values() or [data]:
             self._priors(part)
+
+    def _refusal(self, data: Data) -> str | None:
+        """Why it cannot take slopes of these runs, and what could, with no full stop."""
+        why = f"{type(self).__name__} cannot use gradients. Use GP, AR1 or pyromf.fit"
+        return None if self.capabilities.gradients else why
+
+    def _doubts(self, fit: fitted.Fitted) -> list[str]:
+        """In words, where the runs contradict each other, or what the model was told of them."""
+        return list(fit.runs.screened()[1])
 
     def _check_tracked(self, data: Data) -> None:
         """Refuse the values of an outer program whose gradients `model` would cut."""
@@ -411,9 +425,14 @@ class Model:
         return f"{type(self).__name__}({', '.join(changed)})"
 
 
-def _data(x: Any, y: Any = None, noise: Any = None) -> Data:
-    if isinstance(x, Data) and y is None and noise is None:
+def gradient_refusal(model: Model, data: Data) -> str | None:
+    """If the runs have gradients that the model cannot use, why, with no full stop."""
+    return model._refusal(data) if data.slopes else None
+
+
+def _data(x: Any, y: Any = None, noise: Any = None, gradients: Any = None) -> Data:
+    if isinstance(x, Data) and y is noise is gradients is None:
         return x
     if y is None or isinstance(x, Data):
-        raise InputError("Pass x and y (and any noise), or else one pyromf.Data alone.")
-    return Data(x, y, noise=noise)
+        raise InputError("Pass x and y (and any noise or gradients), or one pyromf.Data alone.")
+    return Data(x, y, noise=noise, gradients=gradients)

@@ -28,9 +28,14 @@ _DRAWS, _MOST_ENTRIES = 40_000, 64
 _DEFAULT_STDS = 6.0  # a default prior is vague on purpose, and exact codes often pass 3
 
 
-def checked(fit: Fitted) -> Posterior:
-    """The posterior, whose checks also name any prior of the user's that the runs contradict."""
+def checked(fit: Fitted, doubts: Sequence[str] = ()) -> Posterior:
+    """The posterior, whose checks also name any prior of the user's that the runs contradict.
+
+    They list the `doubts` too.
+    """
     model: Any = fit.model
+    if doubts:
+        fit = replace(fit, inference=with_problems(fit.inference, lambda: list(doubts)))
 
     def find() -> list[str]:
         draws, parts = fit.inference.draws, by_output(model, fit.data)

@@ -9,11 +9,12 @@ from pyromf.core.handlers import Values
 from pyromf.gp.priors import Parameter
 from pyromf.gp.process import Process
 from pyromf.gp.trends import Trend, check_trend, with_trend
-from pyromf.models.shallow.model import Shallow, misfit_parameters, noise_parameter, trend_parameter
+from pyromf.models.shallow.differentiable import Differentiable
+from pyromf.models.shallow.model import misfit_parameters, noise_parameter, trend_parameter
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class GP(Shallow):
+class GP(Differentiable):
     """y(x) = trend(x) + f(x) + noise, where f is a stationary Gaussian process.
 
     Args:
@@ -23,12 +24,13 @@ class GP(Shallow):
         trend: "constant", "linear", "quadratic", None for a mean of zero, or a torch function of
             x (n, inputs). That returns a basis (n, terms), or else the mean (n,), for which it
             may call `pyro.sample`. With one input, (n, 1) is the mean too.
-        priors: On `lengthscale`, `amplitude`, `noise` and `trend_scale`.
+        priors: On `lengthscale`, `amplitude`, `noise` and `trend_scale`; and with gradients, on
+            `gradient_noise`.
     """
 
     trend: Trend = "constant"
 
-    capabilities = dataclasses.replace(Shallow.capabilities, multi_fidelity=False)
+    capabilities = dataclasses.replace(Differentiable.capabilities, multi_fidelity=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -44,6 +46,7 @@ class GP(Shallow):
             noise_parameter(data, {}),
             trend_parameter(data.scale[0], {}),
             *misfit_parameters(data),
+            *self._gradient_parameters(data, {}),
         ]
 
     def _process(self, data: Data, theta: Values) -> Process:

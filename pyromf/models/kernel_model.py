@@ -16,6 +16,7 @@ from pyromf.core.data import Data
 from pyromf.core.errors import FitError, MissingCode, pick, unknown, whole
 from pyromf.core.handlers import isolated
 from pyromf.core.memo import memoised
+from pyromf.core.monotone import is_by_output
 from pyromf.gp import subsets, transforms
 from pyromf.gp.covariance import Composite, composite
 from pyromf.gp.kernels import Kernel
@@ -88,7 +89,7 @@ class TransformedModel(Model):
     def _by_output(self, setting: str, data: Data) -> list[Any]:
         """A setting for each output. One that a dict does not name has the class's default."""
         given, names = getattr(self, setting), data.siblings or data.outputs
-        if not isinstance(given, Mapping):
+        if not is_by_output(setting, given):
             return [given] * len(data.outputs)
         own = {names[pick(f"output in {setting},", key, names)]: v for key, v in given.items()}
         return [own.get(name, getattr(type(self), setting)) for name in data.outputs]
@@ -126,7 +127,7 @@ class TransformedModel(Model):
         chains = transforms.candidates(data.y)
         if not chains:
             return None
-        judge, runs = self._judge(data), subsets.some(data, JUDGED)
+        judge, runs = self._judge(data), subsets.some(transforms.trusted(data), JUDGED)
 
         def estimate(transform: Transform | None, last: Estimate | None) -> Estimate:
             observation = Observation([transform], self.likelihood == "student")
@@ -150,7 +151,7 @@ def _has_units(model: Model, priors: Mapping[Any, Any]) -> bool:
         for key, prior in priors.items()
         if not (isinstance(prior, Real) and prior == 0)
     ]
-    free = ("lengthscale", "power", "period", "alpha", "origin", "smoothness")
+    free = ("lengthscale", "power", "period", "alpha", "origin", "smoothness", "gradient_noise")
     in_y = ("below_lengthscale", "source_lengthscale")
     given = not isinstance(getattr(model, "trend", ""), str)
     return given or any(not name.endswith(free) or name.endswith(in_y) for name in names)

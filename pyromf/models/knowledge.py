@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyromf.core.errors import InputError, pick
+from pyromf.core.monotone import is_by_output
 from pyromf.models.base import Model
 
 
@@ -19,7 +20,7 @@ def informed(
                 f"The problem has {setting}, which {type(model).__name__} does not take. Use a "
                 "model that does, such as GP or AR1, or leave it out of the problem."
             )
-        if isinstance(own := getattr(model, setting), Mapping):
+        if is_by_output(setting, own := getattr(model, setting)):
             own = {outputs[pick(f"output in {setting},", k, outputs)]: v for k, v in own.items()}
         else:
             own = dict.fromkeys(outputs, own)

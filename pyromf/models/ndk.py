@@ -32,7 +32,9 @@ class NDK(GP):
         priors: Those of `GP`, and on `noise_variation` and `noise_field`.
     """
 
-    capabilities = dataclasses.replace(GP.capabilities, noisy_search=True, max_runs=1000)
+    capabilities = dataclasses.replace(
+        GP.capabilities, noisy_search=True, max_runs=1000, gradients=False
+    )
 
     def declare(self, data: Data) -> Sequence[Parameter]:
         parameters = [each for each in super().declare(data) if each.name != "misfit"]

@@ -114,7 +114,8 @@ def _log_likelihood(fitted: Fitted) -> Tensor:
     for a guide's, it is divided by their importance weights (Magnusson and others, 2019).
     """
     y, weigh = fitted.runs.y, fitted.inference.weigh
-    log_probs = fitted.held_out().log_prob + fitted.observation.log_slope(y.reshape(len(y), -1))
+    held, slopes = fitted.held_out(), fitted.observation.log_slope(y.reshape(len(y), -1))
+    log_probs = held.log_prob + held.log_rest + slopes
     if not weigh:
         return log_probs
     log_weights = smooth_weights(weigh()[None])[0][0] + math.log(len(log_probs))

@@ -12,6 +12,7 @@ from torch import Tensor
 from pyromf.core.data import Data
 from pyromf.core.float64 import ordinary_tensors
 from pyromf.core.handlers import isolated
+from pyromf.gp import subsets
 from pyromf.gp.held_out import HeldOut
 from pyromf.gp.subsets import INDUCING
 from pyromf.gp.transforms import PLAIN, Observation
@@ -71,7 +72,7 @@ class Fitted:
     def components(self) -> Tensor:
         """The draws that predictions use."""
         count, (least, most) = self.inference.count, _COMPONENTS
-        held = max(8, _HELD // (self.data.y.numel() + 1) ** 2)
+        held = max(8, _HELD // (subsets.size(self.data) + 1) ** 2)
         kept = min(count, max(least, count // 8), most, held)
         return torch.linspace(0, count - 1, kept).long() if self.in_chains else torch.arange(kept)
 
@@ -96,12 +97,14 @@ class Fitted:
     def batches(self, draws: Tensor | None = None, points: int = 0) -> Iterator[Conditional]:
         """Conditionals for `draws` (by default, all), few enough at a time to bound memory."""
         draws = torch.arange(self.inference.count) if draws is None else draws
-        size = min(self.data.y.numel(), INDUCING) + points * len(self.data.outputs) + 1
+        held = subsets.size(self.data) - max(0, self.data.y.numel() - INDUCING)
+        size = held + points * len(self.data.outputs) + 1
         return map(self.condition, draws.split(max(1, _HELD // 8 // size**2)))
 
     def chunks(self, x: Tensor, levels: Sequence[int]) -> Iterator[tuple[slice, Mixture]]:
         """The mixture at x, a few rows at a time."""
-        step = max(64, _CHUNK // (len(self.components) * (8 + min(len(self.data.y), INDUCING))))
+        held = min(len(self.data.y) + self.data.slopes, INDUCING)
+        step = max(64, _CHUNK // (len(self.components) * (8 + held)))
         for start in range(0, len(x), step):
             rows = slice(start, start + step)
             yield rows, self._predictor.mixture(x[rows] if len(x) > step else x, levels)

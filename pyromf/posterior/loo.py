@@ -104,7 +104,7 @@ def leave_one_out(fitted: Fitted, level: int, refit: bool) -> LeaveOneOut:
     data, observation = fitted.runs, fitted.observation
     rows = (data.level == level).nonzero()[:, 0]
     observed = data.ys[level].reshape(len(rows), -1)
-    means, variances, log_probs = (each[:, rows] for each in fitted.held_out()[:3])
+    means, variances, log_probs, _, rest = (each[:, rows] for each in fitted.held_out())
     if not observation.is_linear:  # each draw's moments, in the user's units
         latent = Mixture.independent(
             *(each.flatten(0, 1)[None] for each in (means, variances, 0 * means))
@@ -117,7 +117,8 @@ def leave_one_out(fitted: Fitted, level: int, refit: bool) -> LeaveOneOut:
     seen = ~observed.isnan()
     if means.shape[-1] > 1:
         weigh = fitted.inference.weigh  # SVI's draws come from the guide, not the posterior
-        log_weights[seen], k[seen] = smooth_weights((weigh() if weigh else 0) - log_probs[seen])
+        whole = (log_probs + rest.movedim(0, -1))[seen]  # a run's gradient leaves with it
+        log_weights[seen], k[seen] = smooth_weights((weigh() if weigh else 0) - whole)
     weights = log_weights.exp()
     mean = (weights * means).sum(-1)
     std = (weights * (variances + (means - mean[..., None]).square())).sum(-1).sqrt()

@@ -34,6 +34,7 @@ class Capabilities:
         dominance: Its conditional is also a `Dominance`.
         noisy_search: A search keeps its noise, and may repeat a point.
         empty_sources: A search may take all the runs from a source that it leaves out.
+        gradients: It learns from the runs' gradients, and can keep an output monotone.
     """
 
     broadcasts: bool = False
@@ -45,6 +46,7 @@ class Capabilities:
     dominance: bool = False
     noisy_search: bool = False
     empty_sources: bool = False
+    gradients: bool = False
 
 
 class Fittable(Protocol):

@@ -28,7 +28,7 @@ from pyromf.inference.settings import Given, settings_for
 from pyromf.posterior.fitted import Fitted
 
 # What an older format lacks reads as none: in 1, transforms, likelihoods and kernel objects; in 2,
-# an output's bounds and the tails' effective sample size.
+# gradients, an output's bounds and the tails' effective sample size.
 VERSION = 3
 _KEY = "pyromf"
 # Distributions that their `arg_constraints` describe in full.
@@ -157,12 +157,9 @@ def pack(fitted: Fitted) -> Attachment:
     tensors |= {f"stats/{name}": values for name, values in inference.stats.items()}
     tensors |= {f"x/{level}": x for level, x in enumerate(data.xs)}
     tensors |= {f"range/{level}": torch.stack(pair) for level, pair in enumerate(data.ranges)}
-    tensors |= {"y": data.y, "noise": data.noise, "center": data.center, "scale": data.scale}
+    tensors |= _outputs(data)
     if data.latent:  # the runs as they were given, too
-        runs = fitted.runs
-        tensors |= {
-            f"runs/{name}": getattr(runs, name) for name in ("y", "noise", "center", "scale")
-        }
+        tensors |= {f"runs/{name}": each for name, each in _outputs(fitted.runs).items()}
     if inference.elbo is not None:
         tensors["elbo"] = inference.elbo
     if inference.weigh:
@@ -185,6 +182,11 @@ def pack(fitted: Fitted) -> Attachment:
         "seconds": fitted.seconds,
     }
     return Attachment(header, tensors)
+
+
+def _outputs(data: Data) -> dict[str, Tensor]:
+    each = {name: getattr(data, name) for name in ("y", "noise", "center", "scale", "gradients")}
+    return {name: values for name, values in each.items() if values is not None}
 
 
 def _open(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -260,6 +262,7 @@ def _data(header: dict[str, Any], tensors: dict[str, Tensor]) -> Data:
     return Data.from_parts(
         **{key: tuple(names[key]) for key in ("inputs", "outputs", "fidelities")},
         xs=xs, ys=ys, noises=noises, center=tensors["center"], scale=tensors["scale"],
+        gradients=tensors.get("gradients"),
         named=names["named"], own_values=header.get("own_values", False),
         space=Space.restore(header["space"]) if header.get("space") else None,
         bounds=header["bounds"] and np.array(header["bounds"]["array"]),

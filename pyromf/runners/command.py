@@ -277,6 +277,7 @@ class Command:
         run.derived = self._derived.values(x | run.read)
         if wanted and not isinstance(wanted, Mapping):
             run.others = reading.others(result, list(run.read))
+            run.read |= {k: run.others.pop(k) for k in list(run.others) if reading.is_slope(k)}
         finite = all(map(math.isfinite, run.outputs.values()))
         if not finite and (said := logs.reported_error(*paths)):
             run.clue = f"{said.rstrip('.')}. "

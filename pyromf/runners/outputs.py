@@ -11,8 +11,8 @@ from typing import Any
 
 from pyromf.core.errors import InputError
 from pyromf.core.tables.cells import is_cut, is_numeric, matches, readings
+from pyromf.core.tables.companions import Companion, among
 from pyromf.core.tables.outcomes import is_marker
-from pyromf.core.tables.runs import error_of
 from pyromf.core.tables.table import read_table
 from pyromf.runners.logs import tail
 
@@ -49,9 +49,14 @@ def read(
 ) -> dict[str, float]:
     """The outputs, with any standard error that is named as `std(drag)`. None may be `failed`."""
     values = _values(path, outputs)
-    if marked := [name for name in outputs if is_marker(values[name], failed)]:
+    if marked := [name for name in outputs if name in values and is_marker(values[name], failed)]:
         raise InputError(f"{marked[0]} is {values[marked[0]]:g}, which marks a failed run")
     return values
+
+
+def is_slope(name: str) -> bool:
+    """Whether a name is such as `d(drag)/d(sweep)`."""
+    return bool((found := Companion.parse(name)) and found.input)
 
 
 def others(path: Path, names: Sequence[str]) -> dict[str, float]:
@@ -75,7 +80,9 @@ def _values(path: Path, outputs: Sequence[str] | Mapping[str, re.Pattern[str]]) 
         raise InputError(f"The command wrote no {path.name}")
     if isinstance(outputs, Mapping):
         text = tail(path).replace("\r\n", "\n")
-        return {name: _last_match(name, each, text, path) for name, each in outputs.items()}
+        # An adjoint that gave nothing does not fail its run.
+        found = {k: each for k, each in outputs.items() if not is_slope(k) or each.search(text)}
+        return {name: _last_match(name, each, text, path) for name, each in found.items()}
     if path.suffix.lower() in _TABLES:
         return _last_row(path, outputs)
     try:
@@ -90,12 +97,12 @@ def _values(path: Path, outputs: Sequence[str] | Mapping[str, re.Pattern[str]]) 
     if not isinstance(found, dict):
         found = {outputs[0]: found} if len(outputs) == 1 else {}
     values = {}
-    for name in [*outputs, *map(error_of, outputs)]:
-        if len(where := matches(name, list(found))) == 1:
-            values[name] = _number(name, list(found.values())[where[0]])
-        elif name in outputs:
+    for name in outputs:
+        if len(where := matches(name, list(found))) != 1:
             raise InputError(f"{path.name} lacks {name!r}; it has {list(found)[:20]}")
-    return _without_unknown_errors(values, outputs)
+        values[name] = _number(name, list(found.values())[where[0]])
+    errors = {str(each): _number(key, found[key]) for key, each in among(found, outputs)[0].items()}
+    return _without_unknown_errors(values | errors, outputs)
 
 
 class _NotJson(InputError):
@@ -103,14 +110,16 @@ class _NotJson(InputError):
 
 
 def _last_row(path: Path, outputs: Sequence[str]) -> dict[str, float]:
-    errors = [name for name in map(error_of, outputs) if name not in outputs]
-    table = read_table(path, outputs, optional=errors)
+    table = read_table(path, outputs, companions=True)
     if not table.rows:
         raise InputError(f"{path.name} has no rows")
     if table.ends_cut():
         raise _cut_off(path)
-    values = table.numbers(names := list(table.columns))[-1].tolist()
-    return _without_unknown_errors(dict(zip(names, values, strict=True)), outputs)
+    names = {k: k for k in outputs} | among(table.columns, outputs)[0]
+    values = table.numbers(list(names))[-1].tolist()
+    return _without_unknown_errors(
+        dict(zip(map(str, names.values()), values, strict=True)), outputs
+    )
 
 
 def _without_unknown_errors(values: dict[str, float], outputs: Sequence[str]) -> dict[str, float]:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pyromf.core import agreement
 from pyromf.search.domain.domain import Domain
 from pyromf.search.goal import Goal, undominated
 
@@ -34,6 +35,7 @@ class History:
             others, such as the cluster in a basin that has converged. By default, all.
         noisy: The outputs whose replicates are known to differ.
         noise: (n, outputs): the standard errors that came with the runs, or NaN. By default, none.
+        gradients: (n, outputs, columns): the slopes that came with them, or NaN. By default, none.
     """
 
     domain: Domain
@@ -53,6 +55,7 @@ class History:
     needed: np.ndarray = field(default_factory=lambda: np.array(True))
     noisy: tuple[str, ...] = ()
     noise: np.ndarray = field(default_factory=lambda: np.array(np.nan))
+    gradients: np.ndarray = field(default_factory=lambda: np.array(np.nan))
 
     def __post_init__(self) -> None:
         shapes = dict.fromkeys(["inside", "current", "needed"], self.level.shape)
@@ -62,6 +65,9 @@ class History:
             object.__setattr__(self, name, np.full(shape, True) if given.all() else given)
         if np.isnan(self.noise).all():
             object.__setattr__(self, "noise", np.full(self.y.shape, np.nan))
+        if np.isnan(self.gradients).all():
+            none = np.broadcast_to(np.nan, (*self.y.shape, self.x.shape[1]))
+            object.__setattr__(self, "gradients", none)
 
     @property
     def eligible(self) -> np.ndarray:
@@ -83,6 +89,25 @@ class History:
     def width(self) -> int:
         """The number of inputs. A choice counts as one."""
         return len(self.domain.space.variables)
+
+    @property
+    def has_gradients(self) -> bool:
+        """Whether any run came with a slope."""
+        return not np.isnan(self.gradients).all()
+
+    @cached_property
+    def worth(self) -> float:
+        """The numbers that a target run gives of each output, on average: 1, and any slopes."""
+        slopes = ~np.isnan(self.gradients[self.rows("complete")[-1]])
+        return 1 + float(slopes.sum(2).mean(0).min()) if len(slopes) else 1.0
+
+    def screened(self) -> tuple["History", list[str]]:
+        """Without the gradients that disagree with the values, and in words which those are."""
+        space = self.domain.space
+        runs = self.x, self.y, self.gradients, self.level, np.ptp(space.bounds, axis=1)
+        kept, found = agreement.screened(*runs) if self.has_gradients else (None, [])
+        said = [each.said(space.columns, self.outputs, self.fidelities) for each in found]
+        return self if kept is None else replace(self, gradients=kept), said
 
     @cached_property
     def ranked(self) -> np.ndarray:
@@ -115,7 +140,7 @@ class History:
 
     def select(self, kept: np.ndarray) -> "History":
         """The same problem, with the runs of a mask or of some indices."""
-        names = "x", "y", "level", "state", "inside", "current", "needed", "noise"
+        names = "x", "y", "level", "state", "inside", "current", "needed", "noise", "gradients"
         return replace(self, **{name: getattr(self, name)[kept] for name in names})
 
     def only(self, levels: range) -> "History":

@@ -14,6 +14,8 @@ class Tuning:
     fewest_runs: int = 3  # of each output at each fidelity, even if the step does not need them
     local_runs: float = 1.5  # target runs for each weight of a quadratic; sources get twice that
     local_width: float = 2.5  # of a local fit's box, in mean distances of its runs from the centre
+    sloped_runs: float = 6.0  # stands for those weights, if gradients settle them with fewer runs
+    most_slopes: int = 360  # of each output: a fit's time grows as the cube of its rows
     focus: bool = True  # runs are fitted less closely, the further they are from what matters
     uninformative: float = 1e6  # noise, over the outputs' size, at which a placeholder says nothing
 
@@ -58,6 +60,7 @@ class Tuning:
 
     # Trust regions and basins.
     least_radius: float = 1e-4
+    region_runs: int = 2  # the fewest neighbours of its centre, however much their gradients tell
     reopened_radius: float = 0.25  # until enough runs have followed a revision
     short_step: float = 0.005  # a basin has converged once a step this short changes the objective
     small_gain: float = 1e-3  # by less than this share of its spread

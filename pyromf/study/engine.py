@@ -4,6 +4,7 @@ Whatever needs a model is imported where it is used, so that reading a study loa
 """
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyromf.core.errors import InputError, located
+from pyromf.core.errors import InferenceWarning, InputError, located
 from pyromf.core.space import Point
 from pyromf.search.goal import Goal
 from pyromf.search.history import History
@@ -222,7 +223,14 @@ class Engine:
         trials = self.trials() if trials is None else trials
         since = self.storage.setting("since") or 0 if self.transactions.revised else 0
         runs, prices = self._without_retried(trials), self.transactions.prices(trials)
-        return history_of(self.problem, self.goal, runs, prices, since)
+        history, doubts = history_of(self.problem, self.goal, runs, prices, since).screened()
+        for doubt in doubts:
+            warnings.warn(doubt, InferenceWarning, stacklevel=1)
+        if self._choices.model is None or not history.has_gradients:
+            return history
+        from pyromf.search.surrogate.training import usable
+
+        return usable(history, self.model)
 
     def ask(
         self,
@@ -303,7 +311,10 @@ class Engine:
 
     def _check_runs(self, trials: Sequence[Trial]) -> None:
         if known := self.problem.knowledge:
-            knowledge.check_trials(known, training_trials(self.problem, trials)[1])
+            domain, runs = training_trials(self.problem, trials)
+            knowledge.check_trials(known, runs)
+            target = [run for run in runs if run.fidelity == self.problem.target]
+            knowledge.warn_of_order(known, domain.space, target)
 
     def sizes(self, budget: float | None) -> list[int]:
         """The initial design's runs at each fidelity. They are settled by the first trial."""
@@ -324,7 +335,10 @@ class Engine:
             if plan.problem.learned and self.storage.setting("since") is None:
                 number = 0  # to learn from an earlier study leaves the first plan as good as it was
             plan.design = initial_design.design(plan.problem, sizes, self.seed, number)
-        return initial_design.next_run(plan.problem, plan.design, trials, only)
+        design = plan.design
+        if self._initial is None and any(trial.gradients for trial in trials):
+            design = initial_design.shortened(plan.problem, design, self.history(trials).worth)
+        return initial_design.next_run(plan.problem, design, trials, only)
 
     def estimated(self, trials: Sequence[Trial]) -> denoising.Estimated:
         """What a model makes of the target runs, if they are noisy; or of their limits."""

@@ -6,7 +6,9 @@ from typing import Any
 
 from pyromf.core import limits
 from pyromf.core.errors import InputError, unknown
+from pyromf.core.tables.companions import Companion
 from pyromf.core.variables import is_number
+from pyromf.study.companions import GRADIENTS
 from pyromf.study.problem.problem import RESERVED, Problem
 from pyromf.study.trial import Trial
 
@@ -16,9 +18,10 @@ _COLUMNS = *RESERVED, "cost", "seconds", "note", "candidate", "call"  # of a stu
 
 def given(problem: Problem, result: Any) -> dict[str, float]:
     """A result's other finite numbers, but for its inputs, standard errors and derivatives."""
-    taken, found = {*problem.inputs, *problem.outputs, *_COLUMNS}, {}
+    taken = {*problem.inputs, *problem.outputs, *_COLUMNS, GRADIENTS}
+    found: dict[str, float] = {}
     for name in result.keys() if hasattr(result, "keys") else ():
-        if isinstance(name, str) and name not in taken and not name.startswith(("std(", "d(")):
+        if isinstance(name, str) and name not in taken and not Companion.parse(name):
             value = result[name].item() if getattr(result[name], "ndim", 1) == 0 else result[name]
             if is_number(value) and abs(value) < limits.OUTPUT and len(found) < _MOST:
                 found[name] = float(value)

@@ -14,9 +14,9 @@ from pyromf.core.errors import InputError, located, unknown
 from pyromf.core.space import Point
 from pyromf.core.tables import Table, frames, outcomes
 from pyromf.core.tables.cells import fold
-from pyromf.core.tables.runs import error_of, errors_in, points_in, read_inputs
+from pyromf.core.tables.runs import companions_in, points_in, read_inputs
 from pyromf.core.variables import Fixed, Integer, Log, Ordered, Real, Variable, is_number
-from pyromf.study import results
+from pyromf.study import companions, results
 from pyromf.study.problem.pool import COLUMN
 from pyromf.study.problem.problem import Problem
 from pyromf.study.trial import Change, Trial
@@ -82,7 +82,6 @@ def _read(
         *outcomes.COLUMNS,
         "spent",
         *problem.outputs,
-        *map(error_of, problem.outputs),
     ]
     optional = [
         k for k in [*optional, *name_columns(problem)] if k not in (*needed, *problem.inputs)
@@ -91,7 +90,7 @@ def _read(
     words, objectives = words_of(problem), list(problem.objectives)
     return read_inputs(
         runs, problem.space, needed, (), list(dict.fromkeys(optional)), words, spared,
-        objectives=objectives, **options,
+        objectives=objectives, companions=True, **options,
     )  # fmt: skip
 
 
@@ -133,7 +132,7 @@ class _Rows:
     def trials(self, levels: Sequence[str | None], reasons: Sequence[str | None]) -> list[Trial]:
         problem, table, found = self._problem, self._table, []
         runs = points_in(table, problem.space, problem.outputs, strict=False)
-        stds = errors_in(table, list(map(error_of, problem.outputs))).tolist()
+        beside = companions_in(table, problem.outputs, problem.space)
         for index, (run, level, reason) in enumerate(zip(runs, levels, reasons, strict=True)):
             try:
                 with located(table.place(index)):
@@ -143,8 +142,7 @@ class _Rows:
             if isinstance(trial, str):
                 table.leave_out(index, trial)
             else:
-                noise = dict(zip(problem.outputs, stds[index], strict=True))
-                found.append(results.with_noise(trial, noise))
+                found.append(companions.attached(trial, beside[index]))
         return found
 
     def _trial(self, index: int, run: Point, level: str | None, reason: str | None) -> Trial | str:

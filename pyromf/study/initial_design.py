@@ -145,6 +145,15 @@ def design(
     return [chosen[size] for size in sizes]
 
 
+def shortened(problem: Problem, plan: list[list[Point]], worth: float) -> list[list[Point]]:
+    """The plan of a search whose runs each give so many numbers, since they come with gradients."""
+    if len(plan) > 1 or worth <= 1 or not problem.objectives or problem.learns:
+        return plan
+    unit = problem.domain.to_unit(problem.space.encode(plan[0]))
+    order = dict.fromkeys([0, int(np.linalg.norm(unit - 0.5, axis=1).argmin()), *range(len(unit))])
+    return [[plan[0][k] for k in order][: max(_FEWEST, round(len(unit) / worth))]]
+
+
 def next_run(
     problem: Problem, plan: Sequence[Sequence[Point]], trials: Sequence[Trial], only: str | None
 ) -> tuple[Point, int] | None:

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyromf.core.arrays import as_pandas
+from pyromf.core.arrays import as_pandas, numbers
 from pyromf.core.errors import InputError, whole
-from pyromf.core.space import numbered
+from pyromf.core.space import Point, numbered
 from pyromf.runners.job import on_array
 from pyromf.study import denoising, results
+from pyromf.study.companions import GRADIENTS
 from pyromf.study.problem.problem import Problem
 from pyromf.study.study import Study
 from pyromf.study.trial import Trial
@@ -58,6 +59,7 @@ def minimize(
     costs: Sequence[float] | None = None,
     objectives: int = 1,
     constraints: int = 0,
+    jac: Any = False,
     candidates: Any = None,
     input_constraints: Sequence[str | Function] | str | Function | None = None,
     workers: int | None = None,
@@ -78,6 +80,9 @@ def minimize(
         costs: Of a run of each function. One function alone costs 1. With several and no costs,
             each run costs the seconds that it takes, and the budget is in seconds.
         objectives, constraints: How many of each a function returns.
+        jac: As in SciPy: True if each function returns its values and their gradient, or else a
+            function that gives that. For several values it has a row for each. For several
+            functions, it may be a list.
         candidates: The only points that may be run, as rows.
         input_constraints: As for `Problem`: text such as "x0 + x1 <= 1", or functions of x.
         workers, executor, timeout, progress, tolerance, callback: As for `Study.run`.
@@ -107,6 +112,15 @@ def minimize(
     problem, simulators = of_arrays(
         functions, bounds, costs, candidates, input_constraints, aims, limits
     )
+    each = jac if isinstance(jac, list | tuple) else [jac] * len(simulators)
+    if len(each) != len(simulators) or not all(
+        callable(k) or k in (True, False, None) for k in each
+    ):
+        raise InputError(f"jac is {jac!r}. Give True, a function, or a list with one for each.")
+    simulators = [
+        partial(_with_gradient, simulator, own, problem.outputs) if own else simulator
+        for simulator, own in zip(simulators, each, strict=True)
+    ]
     study = Study(problem, **settings)
     study.run(
         simulators,
@@ -119,6 +133,22 @@ def minimize(
         callback=callback,
     )
     return _result(study)
+
+
+def _with_gradient(simulator: Any, jac: Any, outputs: Sequence[str], x: Point) -> Any:
+    """A result that holds its gradients. Values of the wrong form go on, to be named."""
+    values = simulator(x)
+    if callable(jac):
+        gradient = on_array(jac, x)
+    else:
+        values, gradient = (
+            values if isinstance(values, tuple | list) and len(values) == 2 else (values, ())
+        )
+    parts = values if isinstance(values, tuple | list) else [values]
+    flat = np.concatenate([[], *(numbers(part, "The result").ravel() for part in parts)])
+    if len(flat) != len(outputs):
+        return values
+    return dict(zip(outputs, flat.tolist(), strict=True)) | {GRADIENTS: gradient}
 
 
 def of_arrays(

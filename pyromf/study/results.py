@@ -3,22 +3,21 @@
 import difflib
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyromf.core import limits
-from pyromf.core.arrays import numbers
 from pyromf.core.digits import enough
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.named import encoded, picked
 from pyromf.core.resolution import FEWEST_SIZES
 from pyromf.core.space import Point
-from pyromf.core.tables.runs import error_of
+from pyromf.core.tables.companions import Companion, by_name
 from pyromf.search.goal import Goal, infer_reference, undominated
-from pyromf.study import extras
+from pyromf.study import companions, extras
 from pyromf.study.problem.pool import COLUMN
 from pyromf.study.problem.problem import RESERVED, Problem
 from pyromf.study.trial import Change, Trial, total
@@ -39,9 +38,10 @@ def outcome(
     fidelity: str | None = None,
     partial: bool = False,
     noise: Any = None,
+    gradients: Any = None,
 ) -> dict[str, Any]:
     """The fields that a result sets in its trial. In a partial one, NaN is an output not given."""
-    names, noise = problem.gives(fidelity), errors(problem, result, noise)
+    names, beside = problem.gives(fidelity), companions.given(problem, result, noise, gradients)
     others = extras.given(problem, result)
     if partial and hasattr(result, "keys"):
         names = named(problem, result, names)
@@ -49,33 +49,9 @@ def outcome(
     outputs = problem.read(result, names)
     if partial:
         outputs = {k: value for k, value in outputs.items() if not math.isnan(value)} or outputs
-    return judged(outputs) | {k: v for k, v in {"noise": noise, "extras": others}.items() if v}
-
-
-def errors(problem: Problem, result: Any, noise: Any = None) -> dict[str, float]:
-    """The standard errors that a result has as `std(drag)`, or that `noise` gives. NaN is none."""
-    keys = result.keys() if hasattr(result, "keys") else ()
-    own = [name for name in problem.outputs if error_of(name) not in problem.outputs]
-    given = {name: result[error_of(name)] for name in own if error_of(name) in keys}
-    if noise is not None and not hasattr(noise, "keys"):
-        if len(problem.outputs) > 1:
-            raise InputError(f"noise must be a dict by output, such as {{{own[0]!r}: 0.01}}.")
-        noise = {problem.outputs[0]: noise}
-    for name, value in (given := given | dict({} if noise is None else noise)).items():
-        if name not in problem.outputs:
-            raise unknown("output in noise,", name, problem.outputs)
-        std = numbers(value, f"The noise of {name!r}")
-        if std.size != 1 or std < 0 or std > limits.OUTPUT:
-            raise InputError(f"The noise of {name!r} is {value!r}. Give one number of at least 0.")
-        given[name] = std.item()
-    return given
-
-
-def with_noise(trial: Trial, noise: Mapping[str, float]) -> Trial:
-    """A trial with these standard errors, for the outputs that it has, in place of its own."""
-    kept = {k: std for k, std in noise.items() if k in trial.outputs and not math.isnan(std)}
-    details = {key: each for key, each in trial.details.items() if key != "noise"}
-    return replace(trial, details=details | ({"noise": kept} if kept else {}))
+    return judged(outputs) | {
+        k: v for k, v in {"companions": beside, "extras": others}.items() if v
+    }
 
 
 def heading(problem: Problem, name: str) -> str:
@@ -97,7 +73,7 @@ def named(problem: Problem, result: Any, names: Sequence[str]) -> list[str]:
     """Those of `names` that a dict has. A key that is nearly one of the others is a typo."""
     given, lacking = [k for k in names if k in result], [k for k in names if k not in result]
     for key in (str(key) for key in result.keys()):  # noqa: SIM118
-        known = key in (*problem.inputs, *problem.outputs, *RESERVED) or key.startswith("std(")
+        known = key in (*problem.inputs, *problem.outputs, *RESERVED) or Companion.parse(key)
         if not known and difflib.get_close_matches(key, lacking, cutoff=_MISSPELT):
             raise unknown("output", key, lacking)
     if not given:
@@ -269,18 +245,17 @@ def table(
     good, remarks = {t.id for t in feasible(problem, trials)}, notes(problem, trials, changes)
     inputs = [*problem.inputs, *(name for trial in trials for name in trial.x)]
     outputs = extras.names(problem, trials)
-    stds = [error_of(name) for trial in trials for name in trial.noise]
-    given, head = list(dict.fromkeys([*inputs, *outputs, *stds])), ["id", "fidelity"]
+    beside = [by_name(companions.of(trial)) for trial in trials]
+    given, head = list(dict.fromkeys([*inputs, *outputs, *chain(*beside)])), ["id", "fidelity"]
     tail = ["feasible", "state", "cost", "spent", "seconds", "reason", *["note"] * any(remarks)]
     if problem.pool or any(trial.candidate is not None for trial in trials):
         (tail if problem.pool and not problem.pool.named else head).append(COLUMN)
     column = {key: f"trial {key}" if key in given else key for key in [*head, *tail]}
     rows = []
-    for trial, spent, note in zip(trials, _spent(trials), remarks, strict=True):
+    for trial, spent, note, more in zip(trials, _spent(trials), remarks, beside, strict=True):
         own = vars(trial) | {"feasible": trial.id in good, "spent": spent, "note": note or None}
         own[COLUMN] = trial.candidate
-        noise = {error_of(name): std for name, std in trial.noise.items()}
-        values = trial.extras | trial.x | trial.outputs | noise
+        values = trial.extras | trial.x | trial.outputs | more
         rows.append({name: own[key] for key, name in column.items()} | values)
     names = list(column.values())
     return pd.DataFrame(rows, columns=[*names[: len(head)], *given, *names[len(head) :]])

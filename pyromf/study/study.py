@@ -186,6 +186,7 @@ class Study(Queries):
         x: Mapping[str, Any] | None = None,
         partial: bool = False,
         noise: Mapping[str, float] | float | None = None,
+        gradients: Any = None,
     ) -> Trial:
         """Record a result: a dict by output, or the values of the objectives, then constraints.
 
@@ -201,6 +202,9 @@ class Study(Queries):
                 and `correct` can add the others later.
             noise: The standard error of any outputs, by name. The result may also hold one, as
                 "std(drag)". Where a run has none, it is learned.
+            gradients: Slopes by output and then by input, or in their order, in your own units. The
+                result may also hold any, as "d(drag)/d(sweep)". One that cannot be used is left
+                out with a warning.
 
         Returns:
             The finished trial.
@@ -210,7 +214,7 @@ class Study(Queries):
             OSError: If the storage cannot be written. The trial then stays pending.
         """
         stored = self._transactions.stored(trial, pending=True)
-        outcome = self._transactions.outcome(stored, result, partial, noise)
+        outcome = self._transactions.outcome(stored, result, partial, noise, gradients)
         return copied(self._transactions.finish(stored.id, x, cost, **outcome))
 
     def fail(
@@ -315,6 +319,7 @@ class Study(Queries):
         x: Mapping[str, Any] | None = None,
         partial: bool = False,
         noise: Mapping[str, float] | float | None = None,
+        gradients: Any = None,
     ) -> Trial:
         """Change what a finished trial holds. The old values stay in `changes`.
 
@@ -324,7 +329,8 @@ class Study(Queries):
             result: A dict of the outputs to change or to add; or a whole result, as for `tell`.
             cost, x: The true cost, and the true value of any inputs.
             partial: Whether a trial that had no outputs may be given only some.
-            noise: Standard errors to change or to add, as for `tell`. NaN removes one.
+            noise, gradients: Standard errors and slopes to change or to add, as for `tell`. NaN
+                removes one.
 
         Returns:
             The corrected trial.
@@ -332,7 +338,7 @@ class Study(Queries):
         Raises:
             InputError: If the trial is unknown or pending, or a name or a value is not valid.
         """
-        return copied(self._transactions.correct(trial, result, x, cost, partial, noise))
+        return copied(self._transactions.correct(trial, result, x, cost, partial, noise, gradients))
 
     def discard(self, trial: Trial | int | str, reason: object = "") -> Trial:
         """Set a trial aside: no model sees it, and it cannot be the best. Its cost still counts.

@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyromf.core.gradients import has_slope, in_columns
+from pyromf.core.space import Space
 from pyromf.search.domain.domain import Domain
 from pyromf.search.goal import Goal
 from pyromf.search.history import History
@@ -39,6 +41,20 @@ def training_trials(problem: Problem, trials: Sequence[Trial]) -> tuple[Domain, 
     return domain, [run for run in runs if space.reaches(run.x)]
 
 
+def _gradients(
+    runs: Sequence[Trial], outputs: Sequence[str], space: Space, x: np.ndarray
+) -> np.ndarray:
+    """(runs, outputs, columns). An input that is inactive, or has become a choice, has no slope."""
+    if not any(run.gradients for run in runs):
+        return np.array(np.nan)
+    found = np.full((len(runs), len(outputs), len(space.variables)), np.nan)
+    for own, run in zip(found, runs, strict=True):
+        idle = space.inactive(run.x)
+        names = [k if has_slope(space, k) and k not in idle else "" for k in space.variables]
+        own[:] = [[run.gradients.get(k, {}).get(name, np.nan) for name in names] for k in outputs]
+    return in_columns(found, x, space)
+
+
 def history_of(
     problem: Problem,
     goal: Goal,
@@ -59,5 +75,6 @@ def history_of(
         gives=np.array([np.isin(outputs, problem.gives(name)) for name in names]),
         inside=np.array([problem.contains(run.x) for run in runs], bool),
         noise=np.array(noise, float).reshape(y.shape),
+        gradients=_gradients(runs, outputs, domain.space, x),
         current=np.array([run.id >= since for run in runs], bool),
     )  # fmt: skip

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 from pyromf.core.errors import InputError, located, unknown
 from pyromf.core.space import Point
 from pyromf.core.tables import Table, outcomes, read_table
-from pyromf.core.tables.runs import error_of, errors_in, points_in
+from pyromf.core.tables.runs import companions_in, points_in
 from pyromf.core.variables import plain
-from pyromf.study import importing, results
+from pyromf.study import companions, importing, results
 from pyromf.study.problem.constraints import Fidelity
 from pyromf.study.problem.problem import Problem
 from pyromf.study.storage.database import Storage
@@ -64,7 +64,7 @@ def read(problem: Problem, old: Any, past: Any = None, **options: Any) -> Earlie
             with located(f"Run {run.id} of the earlier study"):
                 x = problem.space.read(usual | problem.arguments(run.x))
             trial = Trial(-1, x, "", 0.0, "complete", outputs)
-            found.append(results.with_noise(trial, run.noise))
+            found.append(companions.attached(trial, companions.of(run)))
     return Earlier(found, inputs, shared)
 
 
@@ -96,11 +96,11 @@ def _of_study(storage: Storage) -> tuple[list[Trial], list[str]]:
 def _of_table(
     problem: Problem, source: Any, failed: Any = None, **options: Any
 ) -> tuple[list[Trial], list[str]]:
-    ours, errors = [*problem.inputs, *problem.outputs], list(map(error_of, problem.outputs))
-    optional = dict.fromkeys([*ours, *errors, *outcomes.COLUMNS, "fidelity", "cost"])
+    ours = [*problem.inputs, *problem.outputs]
+    optional = dict.fromkeys([*ours, *outcomes.COLUMNS, "fidelity", "cost"])
     table = read_table(
         source, (), (), list(optional), any_of=ours, objectives=list(problem.objectives),
-        others=True, **options,
+        others=True, companions=True, **options,
     )  # fmt: skip
     outcomes.drop_unfinished(table)
     _keep_costliest(table, problem)
@@ -108,7 +108,7 @@ def _of_table(
         table, problem.outputs, [outcomes.markers(failed)] * len(table.rows)
     )
     rows, runs = points_in(table, problem.space, problem.outputs, strict=False), []
-    stds = errors_in(table, errors).tolist()
+    beside = companions_in(table, problem.outputs, problem.space)
     inputs = [k for k in problem.inputs if k in table.columns and k not in problem.space.optional]
     outputs = [name for name in problem.outputs if name in table.columns]
     for index, row in enumerate(rows):
@@ -120,9 +120,7 @@ def _of_table(
             table.leave_out(index, f"no value for {(lacking or outputs)[0]!r}")
         else:
             run = Trial(table.rows[index], problem.arguments(row), "", 0.0, **fields)
-            runs.append(
-                results.with_noise(run, dict(zip(problem.outputs, stds[index], strict=True)))
-            )
+            runs.append(companions.attached(run, beside[index]))
     table.account(len(runs))
     return runs, [*table.columns, *(name for name, _ in table.others)]
 
@@ -167,7 +165,7 @@ def placed(
 
 def _at(run: Trial, fidelity: str, outputs: Sequence[str]) -> Trial:
     kept: Point = {name: value for name, value in run.outputs.items() if name in outputs}
-    return results.with_noise(replace(run, fidelity=fidelity, outputs=kept), run.noise)
+    return companions.attached(replace(run, fidelity=fidelity, outputs=kept), companions.of(run))
 
 
 def _compared(earlier: Earlier, source: str, trials: Sequence[Trial]) -> list[str]:

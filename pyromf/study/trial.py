@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from pyromf.core.tables import companions
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -41,6 +43,11 @@ class Trial:
     def noise(self) -> dict[str, float]:
         """The standard error of each output that came with one."""
         return self.details.get("noise", {})
+
+    @property
+    def gradients(self) -> dict[str, dict[str, float]]:
+        """The slopes that came with it, by output and then by input, in the user's units."""
+        return self.details.get("gradients", {})
 
     @property
     def extras(self) -> dict[str, float]:
@@ -98,10 +105,10 @@ class Change:
 
 def _flat(fields: Mapping[str, Any]) -> dict[str, Any]:
     own = {key: each for key, each in fields.items() if key not in ("x", "outputs", "details")}
-    details = dict(fields.get("details", {}))
-    errors = {f"std({name})": each for name, each in details.pop("noise", {}).items()}
+    named = companions.by_name(companions.stored(details := fields.get("details", {})))
+    details = {key: each for key, each in details.items() if key not in companions.DETAILS}
     details |= details.pop("extras", {})
-    return own | details | fields.get("x", {}) | fields.get("outputs", {}) | errors
+    return own | details | fields.get("x", {}) | fields.get("outputs", {}) | named
 
 
 def total(costs: Iterable[float]) -> float:

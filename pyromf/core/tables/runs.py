@@ -1,6 +1,7 @@
 """A table as training data, or as points of a space."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,15 +9,12 @@ import numpy as np
 
 from pyromf.core import limits
 from pyromf.core.errors import InputError
+from pyromf.core.gradients import has_slope, no_slope
 from pyromf.core.space import Point, Space
-from pyromf.core.tables import outcomes
+from pyromf.core.tables import companions, outcomes
 from pyromf.core.tables.cells import fold, is_numeric, readings
-from pyromf.core.tables.table import Table, read_table
-
-
-def error_of(output: str) -> str:
-    """The name of an output's standard error, as a column or among a solver's outputs."""
-    return f"std({output})"
+from pyromf.core.tables.companions import Companion, Companions
+from pyromf.core.tables.table import Table, TableWarning, read_table
 
 
 def read_runs(
@@ -35,7 +33,7 @@ def read_runs(
     """The arguments of `Data`, from a file or a DataFrame with a row for each run.
 
     A run that did not finish, or lacks an input or every output, is left out, and a `TableWarning`
-    counts it.
+    counts it. Columns such as `d(drag)/d(sweep)` are gradients.
 
     Args:
         inputs, outputs: Their columns. `inputs` may be a dict of kinds.
@@ -47,7 +45,8 @@ def read_runs(
         encoding, decimal, sheet: Needed only where an error asks for them.
     """
     kinds = inputs if isinstance(inputs, Mapping) else None
-    choices = Space(kinds).words if kinds else {}
+    space = Space(kinds) if kinds else None
+    choices = space.words if space else {}
     inputs, outputs, noise, levels = map(_listed, (inputs, outputs, noise, levels))
     if not (inputs and outputs):
         raise InputError('Name the columns, as in inputs=["sweep", "twist"], outputs=["drag"].')
@@ -61,11 +60,17 @@ def read_runs(
     measured = [name for name in inputs if name not in choices]
     numeric, textual = [*measured, *outputs, *noise], [*_listed(fidelity), *choices]
     words = [*levels, *(value for values in choices.values() for value in values)]
-    noise = noise or [error_of(name) for name in outputs]
-    optional = [name for name in (*noise, *outcomes.COLUMNS) if name not in numeric + textual]
+    optional = [name for name in outcomes.COLUMNS if name not in numeric + textual]
     options: dict[str, Any] = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
     table = read_table(
-        source, numeric, textual, optional, words=words, objectives=outputs, **options
+        source,
+        numeric,
+        textual,
+        optional,
+        words=words,
+        objectives=outputs,
+        companions=True,
+        **options,
     )
     path = table.path
     limits.within(len(table.rows), limits.FITTED_RUNS, f"The runs in {path}", "Thin them out.")
@@ -75,7 +80,13 @@ def read_runs(
     for name, values in choices.items():
         cells = [math.nan if each is None else each for each in table.choices(name, values)]
         x = np.insert(x.astype(object), inputs.index(name), np.array(cells, object), axis=1)
-    std, level = errors_in(table, noise), _levels(table, fidelity, levels)
+    found, none = _companions(table, outputs, inputs, space), np.full(len(x), np.nan)
+    errors = np.transpose([found.get(Companion(name), none) for name in outputs])
+    std, level = errors_in(table, noise) if noise else errors, _levels(table, fidelity, levels)
+    slopes = None
+    if any(each.input for each in found):
+        by_output = [[found.get(Companion(k, name), none) for name in inputs] for k in outputs]
+        slopes = np.array(by_output).transpose(2, 0, 1)
     for index in range(len(x)):
         lacking = [name for name, value in zip(inputs, x[index], strict=True) if value != value]
         if lacking or np.isnan(y[index]).all():
@@ -97,6 +108,7 @@ def read_runs(
         "x": [x[each] for each in rows.values()],
         "y": [y[each] for each in rows.values()],
         "noise": None if np.isnan(std).all() else [std[each] for each in rows.values()],
+        "gradients": None if slopes is None else [slopes[each] for each in rows.values()],
         "inputs": kinds or inputs,
         "outputs": outputs,
         "fidelities": levels or None,
@@ -104,13 +116,42 @@ def read_runs(
 
 
 def errors_in(table: Table, names: Sequence[str]) -> np.ndarray:
-    """(rows, names): standard errors, with NaN where the table gives none."""
-    std = np.full((len(table.rows), len(names)), np.nan)
-    given = [k for k, name in enumerate(names) if name in table.columns]
-    std[:, given] = table.numbers([names[k] for k in given])
+    """(rows, names): standard errors, with NaN where a cell gives none."""
+    std = table.numbers(names)
     for index, column in np.argwhere((std < 0) | (std > limits.OUTPUT))[:1]:
         raise table.error(index, names[column], "Give a number of at least 0, or leave it empty.")
     return std
+
+
+def companions_in(table: Table, outputs: Sequence[str], space: Space) -> list[Companions]:
+    """Each row's standard errors and slopes. A cell with no value gives NaN."""
+    found = _companions(table, outputs, list(space.variables), space)
+    return [{k: float(each[row]) for k, each in found.items()} for row in range(len(table.rows))]
+
+
+def _companions(
+    table: Table, outputs: Sequence[str], inputs: Sequence[str], space: Space | None
+) -> dict[Companion, np.ndarray]:
+    """The columns of a table that was read with `companions`. A slope of no use gets a warning."""
+    named, strange = companions.among(table.headings, outputs, inputs)
+    faults = dict.fromkeys(
+        strange, f"The outputs are {list(outputs)}, and the inputs {list(inputs)}."
+    )
+    named = {name: each for name, each in named.items() if name in table.columns}
+    errors_in(table, [name for name, each in named.items() if each.input is None])
+    found = {}
+    for (name, each), values in zip(named.items(), table.numbers(list(named)).T, strict=True):
+        if space and each.input and not (has_slope(space, each.input) or np.isnan(values).all()):
+            faults[name] = str(no_slope(each.input))
+        elif (np.abs(values) > limits.OUTPUT).any():
+            faults[name] = "It is too large to model."
+        else:
+            found[each] = values
+    for name, fault in faults.items():
+        warnings.warn(
+            f"{table.path}: column {name!r} is left out. {fault}", TableWarning, stacklevel=6
+        )
+    return found
 
 
 def _listed(names: Any) -> list[str]:

@@ -17,6 +17,7 @@ from pyromf.core import limits
 from pyromf.core.errors import InputError, located, unknown
 from pyromf.core.tables import frames, layout
 from pyromf.core.tables.cells import is_accountants, is_cut, matches, readings, tidy
+from pyromf.core.tables.companions import Companion
 from pyromf.core.tables.sheets import check_rows, sheets
 
 
@@ -36,6 +37,7 @@ class Table:
         in_memory: Whether it came from a DataFrame or dicts.
         labels: A DataFrame's index, by row number, unless that only counts the rows.
         foreign: Whether it is in Optuna's form.
+        headings: The names of all its columns.
         unended: The column of its very last cell, if no line break follows that.
     """
 
@@ -50,6 +52,7 @@ class Table:
     labels: list[Any] | None = None
     foreign: bool = False
     unended: str | None = None
+    headings: Sequence[str] = ()
 
     def place(self, index: int, name: str | None = None) -> str:
         column = "" if name is None else f", column {name!r}"
@@ -170,6 +173,7 @@ def read_table(
     any_of: Sequence[str] = (),
     objectives: Sequence[str] = (),
     others: bool = False,
+    companions: bool = False,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -180,6 +184,7 @@ def read_table(
         words: Texts that its cells may hold.
         any_of: Optional columns, by which to find the header if none is needed.
         objectives: The names for the columns that Optuna calls `value`, or `values_0` and so on.
+        companions: Whether to take each column such as `std(drag)` too, under its own heading.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal is {decimal!r}. Give '.' or ','.")
@@ -199,9 +204,10 @@ def read_table(
             ways = sheets(content, [*names, *optional, *map(str, words)], encoding, sheet)
             header = layout.find_header(ways, names, rename, any_of)
         check_rows(header.sheet.size - header.row)
-        where = layout.positions(header, names, optional)
+        more = [k for k in header.names if companions and Companion.parse(k) and k not in names]
+        where = layout.positions(header, names, list(dict.fromkeys([*optional, *more])))
         table = Table(place, header.sheet.delimiter, decimal, {name: [] for name in where})
-        table.in_memory, table.labels = in_memory, labels
+        table.in_memory, table.labels, table.headings = in_memory, labels, header.names
         table.foreign = {"number", "state"} <= set(header.names)
         _fill(table, header, where, numeric, words, others)
     return table

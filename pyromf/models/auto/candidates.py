@@ -28,10 +28,11 @@ from pyromf.models.deep.mfdgp.model import MFDGP
 from pyromf.models.deep.nargp import NARGP
 from pyromf.models.gp import GP
 from pyromf.models.kernel_model import prior_spread
-from pyromf.models.shallow.model import Shallow, noise_parameter, trend_parameter
+from pyromf.models.shallow.differentiable import Differentiable
+from pyromf.models.shallow.model import noise_parameter, trend_parameter
 
 
-class _Apart(Shallow):
+class _Apart(Differentiable):
     """A `GP` for each fidelity, which knows nothing of the others."""
 
     def declare(self, data: Data) -> Sequence[Parameter]:
@@ -40,6 +41,7 @@ class _Apart(Shallow):
             *self._kernel.declare(levels, data, data.scale, spread=prior_spread(data, 1.0)),
             noise_parameter(data, levels),
             trend_parameter(data.scale, levels),
+            *self._gradient_parameters(data, levels),
         ]
 
     def _process(self, data: Data, theta: Values) -> Process:
@@ -51,8 +53,9 @@ class _Apart(Shallow):
         return Process(each, data.center, theta["noise"], unmixed, triangular=True)
 
     def _marginal(self, data: Data) -> Marginal | None:
-        kernel = self._fast_kernel(data)
-        return kernel and _Unlinked(kernel, data)
+        plain = not data.slopes and self._directions(data) is None
+        kernel = self._fast_kernel(data) if plain else None
+        return None if kernel is None else _Unlinked(kernel, data)
 
 
 class _Unlinked(Marginal):

@@ -42,7 +42,12 @@ def with_logs(data: Data, columns: Sequence[int]) -> Data:
     """The runs as a model sees them, with the ranges that size its priors."""
     ends = (logged(torch.stack([low, low + span]), columns, data.low) for low, span in data.ranges)
     ranges = [(low, high - low) for low, high in ends]
-    return data.replace(xs=[logged(x, columns, data.low) for x in data.xs], ranges=ranges)
+    xs, gradients = [logged(x, columns, data.low) for x in data.xs], data.gradients
+    if gradients is not None:
+        stretch = torch.ones_like(data.x)
+        stretch[:, columns] = data.x.maximum(data.low)[:, columns]
+        gradients = (gradients.movedim(0, -2) * stretch).movedim(-2, 0)
+    return data.replace(xs=xs, ranges=ranges, gradients=gradients)
 
 
 def spanning(data: Data) -> list[int]:

@@ -13,6 +13,7 @@ from pyromf.core.data import Data
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.handlers import Rename, Values, isolated
 from pyromf.core.memo import memoised
+from pyromf.core.monotone import checked_setting
 from pyromf.gp import subsets
 from pyromf.gp.priors import Parameter, Prior
 from pyromf.inference.guide_programs import refusing
@@ -26,9 +27,11 @@ from pyromf.models.auto.weighing import weighed
 from pyromf.models.base import Model, per_output
 from pyromf.models.gp import GP
 from pyromf.models.kernel_model import JUDGED, TransformedModel
+from pyromf.models.shallow.differentiable import Differentiable
 from pyromf.models.shallow.model import Shallow
 from pyromf.models.tracked import refuse_tracked
 from pyromf.posterior.conditional import Conditional
+from pyromf.posterior.fitted import Fitted
 from pyromf.posterior.model import Capabilities, by_output, under
 from pyromf.posterior.posterior import Posterior
 
@@ -49,17 +52,22 @@ class Auto(TransformedModel):
         transform: As for any model, but "auto" by default.
         log_inputs: The inputs whose logs the models see: a list of names or indices, None, or
             "auto", which tries those that span a decade or more. A fit's `model` lists its choice.
+        monotone: As for `GP`. With it, or with gradients, only models that have slopes are weighed.
         verbose: Whether `fit` prints what it chose and why.
     """
 
     verbose: bool = True
     transform: Any = "auto"
     log_inputs: Any = "auto"
+    monotone: Any = None
 
-    capabilities = Capabilities(broadcasts=True, max_runs=Shallow.capabilities.max_runs)
+    capabilities = Capabilities(
+        broadcasts=True, max_runs=Shallow.capabilities.max_runs, gradients=True
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "monotone", checked_setting(self.monotone))
         if isinstance(given := self.log_inputs, list | tuple):
             object.__setattr__(self, "log_inputs", tuple(given))
         elif not (given is None or (isinstance(given, str) and given == "auto")):
@@ -137,19 +145,32 @@ class Auto(TransformedModel):
     @memoised
     def _suited(self, data: Data) -> dict[str, Model]:
         """The models to fit, each with its share of the priors."""
-        suited, valid = {}, []
+        suited: dict[str, Model] = {}
+        valid, sloped = [], data.slopes or self._by_output("monotone", data)[0]
         for name, (model, _, _, runs, _, most_inputs, *_) in candidates(data).items():
             declared = [parameter.name for parameter in model.declare(data)]
             valid += [*declared, *(f"{name}.{each}" for each in declared)]
             keys = sorted(self.priors, key=lambda key: str(key).startswith(f"{name}."))
             own = {str(key).removeprefix(f"{name}."): self.priors[key] for key in keys}
             own = {key: prior for key, prior in own.items() if _name(key) in declared}
-            if len(data.y) in runs and len(data.inputs) <= most_inputs:
-                suited[name] = dataclasses.replace(model, priors=own)
+            able = not (sloped and suited and model._refusal(data))  # the first gives the error
+            if able and len(data.y) in runs and len(data.inputs) <= most_inputs:
+                suited[name] = dataclasses.replace(self._told(model), priors=own)
         for key in self.priors:
             if _name(key) not in valid:
                 raise unknown("prior name", _name(key), dict.fromkeys(valid))
         return suited
+
+    def _told(self, model: Model) -> Model:
+        if self.monotone and isinstance(model, Differentiable):
+            return dataclasses.replace(model, monotone=self.monotone)
+        return model
+
+    def _refusal(self, data: Data) -> str | None:
+        return self._judge(data)._refusal(data)
+
+    def _doubts(self, fit: Fitted) -> list[str]:
+        return self._told(self._judge(fit.data))._doubts(fit)
 
     def _judge(self, data: Data) -> TransformedModel:
         return GP() if len(data.xs) == 1 else AR1()
@@ -214,7 +235,7 @@ class Auto(TransformedModel):
             name, (model, *_) = table[number]
             draws.append((choice == number).nonzero()[:, 0])
             own = {site: each[draws[-1]] for site, each in scoped(theta, name).items()}
-            parts.append(model.condition(self._seen(data), own))
+            parts.append(self._told(model).condition(self._seen(data), own))
         columns = self._logged(data)
         return Blend(
             parts, draws, partial(logs.logged, columns=columns, low=data.low) if columns else None
@@ -237,6 +258,7 @@ def fit(
     likelihood: str = "normal",
     output_bounds: Any = None,
     log_inputs: Any = "auto",
+    monotone: Any = None,
     verbose: bool = True,
     **options: Any,
 ) -> Posterior:
@@ -244,7 +266,7 @@ def fit(
 
     Args:
         x, y, **options: As for `Model.fit`.
-        priors, transform, likelihood, output_bounds, log_inputs, verbose: As for `Auto`.
+        priors, transform, likelihood, output_bounds, monotone, log_inputs, verbose: As for `Auto`.
 
     Returns:
         The posterior.
@@ -265,6 +287,7 @@ def fit(
         likelihood=likelihood,
         output_bounds=output_bounds,
         log_inputs=log_inputs,
+        monotone=monotone,
         verbose=verbose,
     )
     return model.fit(x, y, **options)

@@ -73,7 +73,9 @@ def _judged(data: Data) -> Data:
     if len(data.xs) <= 2:
         return data
     noise = [None if each.isnan().any() else each for each in data.noises[-2:]]
-    return Data(data.xs[-2:], data.ys[-2:], noise=noise).replace(student=data.student)
+    top = Data(data.xs[-2:], data.ys[-2:], noise=noise)
+    slopes = None if data.gradients is None else data.gradients[-len(top.y) :]
+    return top.replace(student=data.student, gradients=slopes, latent=slopes is not None)
 
 
 def _is_screened(models: Mapping[str, Model], data: Data, judged: Data) -> bool:

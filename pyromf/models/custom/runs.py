@@ -157,7 +157,7 @@ class RunDistribution:
     def held_out(self, y: Tensor) -> list[Tensor]:
         """The fields of a `HeldOut`, each (runs,)."""
         if not self.joint:
-            return [self.mean, self.variance, self.log_prob(y), torch.ones_like(y)]
+            return [self.mean, self.variance, self.log_prob(y), torch.ones_like(y), 0 * y]
         if not self.gaussian:
             raise InputError(_UNREADABLE)
         factor = torch.linalg.cholesky(self.covariance)

@@ -12,7 +12,9 @@ from pyromf.core.data import Data
 from pyromf.core.handlers import Replay, Values, blocked
 from pyromf.gp import gaussian, subsets
 from pyromf.gp.held_out import Factorised, HeldOut
+from pyromf.gp.monotone import Constrained, Signs
 from pyromf.gp.process import Process, Rows
+from pyromf.gp.slopes import Readings
 from pyromf.posterior.conditional import scatter
 from pyromf.posterior.mixture import Mixture
 
@@ -24,7 +26,7 @@ _CHUNK = 2_000_000
 class Exact(Factorised):
     """The `Conditional` of the process that `build(data, theta)` returns.
 
-    It conditions on the data, unless other `runs` are given.
+    It conditions on the data, unless other `runs` are given; and on any `signs` of its slopes.
     """
 
     def __init__(
@@ -33,14 +35,19 @@ class Exact(Factorised):
         data: Data,
         theta: Values,
         runs: Data | None = None,
+        signs: Signs | None = None,
     ) -> None:
         self.data, self.theta, self.rows = data, theta, Rows.of(runs or data)
         self.count, self.outputs = len(next(iter(theta.values()))), len(data.outputs)
         with self._replay():
             self.process = build(data, theta)
-            marginal = self.process.marginal(runs or data)
+            if signs is None:
+                marginal, y = self.process.marginal(runs or data), self.rows.observed
+            else:
+                marginal, y = Constrained(self.process, runs or data, signs).joint()
             self.loadings = self.process.loadings(self.rows.x, self.rows.channel)
-        super().__init__(marginal, self.rows.y)
+        self.slopes = [each.at for each in (self.rows.slopes, signs) if each is not None]
+        super().__init__(marginal, y)
         self.check()
 
     @contextmanager
@@ -61,6 +68,9 @@ class Exact(Factorised):
             weights = process.loadings(x, channel)
             terms = zip(blocks, weights, strict=False)
             cross = reduce(add, (b if w is None else b * w[..., None] for b, w in terms))
+            if self.slopes:
+                more = [process.between(Readings(x, channel), each) for each in self.slopes]
+                cross = torch.cat([cross, *more], -1)
             yield channel, weights, gaussian.whiten(self.factor, cross.mT).mT
 
     def _with_runs(self, at: Tensor, level: int) -> list[Tensor]:
@@ -125,7 +135,10 @@ class Exact(Factorised):
 
     def held_out(self) -> HeldOut:
         seen = ~self.data.y.reshape(-1, self.outputs).isnan()
-        return HeldOut(*(scatter(each, seen) for each in self.left_out()))
+        runs, slopes = len(self.rows.y), self.rows.slopes
+        alone = torch.arange(runs)[:, None] if self.slopes else None
+        held = self.left_out(slopes.by_run(runs) if slopes else alone)
+        return HeldOut(*(scatter(each, seen) for each in held))
 
 
 class Sparse(Exact):

@@ -57,7 +57,7 @@ class Shallow(KernelModel):
     def _observe(self, process: Process, data: Data) -> None:
         """Of very many runs, a few hundred settle the parameters; predictions use them all."""
         runs = subsets.fitted(data)
-        pyro.sample("y", process.marginal(runs), obs=Rows.of(runs).y)
+        pyro.sample("y", process.marginal(runs), obs=Rows.of(runs).observed)
 
     def _density(self, data: Data) -> Density:
         latents = partial(self.sample_parameters, data)
@@ -71,7 +71,7 @@ class Shallow(KernelModel):
     def _marginal(self, data: Data) -> Marginal | None:
         """The fast path of one output's likelihood, if there is one for this model and data."""
         kernel = self._fast_kernel(data) if self._is_chain else None
-        return kernel and Marginal(kernel, data)
+        return None if kernel is None else Marginal(kernel, data)
 
     def _fast_kernel(self, data: Data) -> kernels.Kernel | None:
         """The model's kernel, if `Marginal` can take that and these runs."""

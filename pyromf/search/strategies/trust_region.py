@@ -1,7 +1,8 @@
 """Trust regions. They follow from the runs alone, so a reopened study has the same ones.
 
-A region's radius is the distance from its centre to the (d + 1)th nearest run. Runs that fail to
-improve cluster at the centre and shrink it, and one that improves at its edge leaves them behind.
+A region's radius is the distance from its centre to the (d + 1)th nearest run, or to a nearer
+one if runs come with gradients. Runs that fail to improve cluster at the centre and shrink it, and
+one that improves at its edge leaves them behind.
 """
 
 from dataclasses import replace
@@ -20,7 +21,8 @@ def around(history: History, row: int, most: float = 1.0) -> History:
     near = np.sort(history.distance(row)[counted])
     if not history.current.all():  # after a revision, a region starts wide again
         near = np.append(near, max(TUNING.reopened_radius, near.max(initial=0.0)))
-    radius = near[min(history.width + 1, len(near) - 1)]
+    neighbours = max(TUNING.region_runs, round((history.width + 1) / history.worth))
+    radius = near[min(neighbours, len(near) - 1)]
     radii = np.full(unit.shape[1], min(max(radius, TUNING.least_radius), most))
     for column in np.flatnonzero(~domain.space.continuous):  # the next value stays within reach
         steps = np.diff(np.unique(unit[:, column]))

@@ -32,6 +32,8 @@ class Schedule:
         names = "inputs", "outputs", "fidelities"
         if last and any(getattr(last.data, name) != getattr(data, name) for name in names):
             last = None
+        if last and bool(last.data.slopes) != bool(data.slopes):  # it has other parameters
+            last = None
         growth = [self.cheap] * (len(data.xs) - 1) + [self.target]
         # A new run may lie outside the last fit's transform.
         reusable = model.capabilities.reusable_draws and len(data.y) > self.beyond

@@ -76,13 +76,19 @@ def candidates(
     """With these sources, and each strength of warp."""
     level, columns = data.level.numpy(), [each.index for each in outputs]
     y, noise = (each.reshape(len(level), -1)[:, columns] for each in (data.y, data.noise))
+    given = (
+        None
+        if data.gradients is None
+        else data.gradients.reshape(len(y), -1, len(data.inputs))[:, columns]
+    )
     top, options = level == level[-1], []
     names = tuple(data.outputs[k] for k in columns)
     plain, shifted = y.numpy(), y.numpy().copy()  # only a warp needs the sources in one unit
+    factors = np.ones(y.shape)
     free = [k for k, each in enumerate(outputs) if each.free and level[-1] and TUNING.aligned]
     for k, each in enumerate(outputs):
         if k in free:
-            shifted[:, k] = aligned(data, plain[:, k], each.interest.edge)
+            shifted[:, k], factors[:, k] = aligned(data, plain[:, k], each.interest.edge)
         for source, values in product(set(range(level[-1])) - set(sources), (plain, shifted)):
             rows = np.flatnonzero((level == source) & ~np.isnan(values[:, k]))
             values[rows, k] = np.nan
@@ -100,10 +106,13 @@ def candidates(
         center, scale = torch.from_numpy(np.stack(sizes, -1)).squeeze(-1)
         ranges = [each.interest.focus(own, level, w) for each, own, w in parts if each.focused]
         focus = torch.from_numpy(np.stack(ranges, 1)).squeeze(1) if ranges else None
+        gradients = transforms.chained(
+            given, slopes.exp() * torch.tensor(factors if strength else 1)
+        )
         view = data.replace(
             ys=z.split(data.sizes), noises=(noise * slopes.exp()).split(data.sizes),
             outputs=names, siblings=siblings, latent=True, center=center, scale=scale, focus=focus,
-            aligned=tuple(names[k] for k in moved),
+            aligned=tuple(names[k] for k in moved), gradients=gradients,
         )  # fmt: skip
         yield Candidate(sources, strength, warps, view, float(slopes[top].nansum()))
 
@@ -146,4 +155,5 @@ def joined(data: Data, chosen: Sequence[Candidate]) -> Data:
     focus = None if chosen[0].data.focus is None else stacked("focus", 1)
     sizes = {"center": stacked("center"), "scale": stacked("scale")}
     moved = tuple(name for each in chosen for name in each.data.aligned)
-    return data.replace(**runs, **sizes, focus=focus, latent=True, aligned=moved)
+    slopes = None if data.gradients is None else stacked("gradients", 1)
+    return data.replace(**runs, **sizes, gradients=slopes, focus=focus, latent=True, aligned=moved)

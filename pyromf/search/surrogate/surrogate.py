@@ -32,7 +32,7 @@ from pyromf.search.surrogate.fantasies import imputed
 from pyromf.search.surrogate.noise import Estimates
 from pyromf.search.surrogate.schedule import Schedule, sized
 from pyromf.search.surrogate.selection import Candidate, Output, Scored, joined, select
-from pyromf.search.surrogate.training import Frame, frame_of, training_data
+from pyromf.search.surrogate.training import Frame, frame_of, framed, training_data
 from pyromf.search.surrogate.warping import Interest
 
 
@@ -130,9 +130,9 @@ class Surrogate:
         """The fit to the complete runs, or to those near `centre`. A batch shares its fits."""
         frame = self._frame(history, centre)
         goal, near = history.goal, centre is not None
-        runs = history.select(frame.rows)
+        runs = history.select(frame.rows) if self._schedule else framed(history, frame, centre)
         parts = *frame, runs.x, runs.y, runs.noise, runs.level, runs.inside, goal.sign, goal.shift
-        key = *(each.tobytes() for each in parts), history.noisy
+        key = *(each.tobytes() for each in (*parts, runs.gradients)), history.noisy
         if near not in self._last or self._last[near][0] != key:
             data = training_data(runs, self.model).replace(noisy=history.noisy)
             if near:

@@ -1,5 +1,7 @@
 """From a history to `Data`: which runs a fit gets, and the box that sizes its default priors."""
 
+import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +10,8 @@ from torch import Tensor
 
 from pyromf.core.arrays import matrix
 from pyromf.core.data import Data
-from pyromf.core.errors import InputError
-from pyromf.models.base import Model
+from pyromf.core.errors import InferenceWarning, InputError
+from pyromf.models.base import Model, gradient_refusal
 from pyromf.search.history import History
 from pyromf.search.settings import TUNING
 
@@ -43,6 +45,7 @@ def frame_of(history: History, centre: np.ndarray | None, everything: bool = Fal
         gave = ~np.isnan(history.y[runs])
         runs = runs[history.needed[runs] | (gave & (gave.cumsum(0) <= TUNING.fewest_runs)).any(1)]
         weights = (columns + 1) * (columns + 2) / 2 * (1 if level == history.target else 2)
+        weights = max(weights / history.worth, TUNING.sloped_runs) if history.worth > 1 else weights
         nearest = most // 2 if centre is None else min(most, int(TUNING.local_runs * weights) + 2)
         kept = np.arange(len(runs)) < nearest
         if centre is None and not kept.all():
@@ -57,6 +60,22 @@ def frame_of(history: History, centre: np.ndarray | None, everything: bool = Fal
     return Frame(np.concatenate(chosen), centre - half, 2 * half)
 
 
+def framed(history: History, frame: Frame, centre: np.ndarray | None) -> History:
+    """The runs of a frame. Only those nearest to `centre`, or to the best, keep their gradients."""
+    runs = history.select(frame.rows)
+    if not runs.has_gradients:
+        return runs
+    near = history.x[next(iter(history.ranked), 0)] if centre is None else centre
+    order = np.linalg.norm(
+        runs.domain.to_unit(runs.x) - runs.domain.to_unit(near), axis=1
+    ).argsort()
+    gradients = runs.gradients.copy()
+    counts = (~np.isnan(gradients[order])).sum(2).cumsum(0)
+    far, output = (counts[1:] > TUNING.most_slopes).nonzero()
+    gradients[order[1:][far], output] = np.nan
+    return replace(runs, gradients=gradients)
+
+
 def training_data(history: History, model: Model | None = None) -> Data:
     """The complete runs, each with the outputs that it has.
 
@@ -67,37 +86,71 @@ def training_data(history: History, model: Model | None = None) -> Data:
         what = "is complete" if lacking == list(history.outputs) else f"has given {lacking[0]!r}"
         raise InputError(f"No run at {history.fidelities[-1]!r} {what} yet. Run one first.")
     target = history.y[done[-1]]
-    huge = TUNING.uninformative * np.nanmax(np.abs(target), 0) + 1e-100
-    xs, ys, noises = [], [], []
+    xs, ys, noises, gradients = [], [], [], []
     for rows in done:
         x, y, noise = history.x[rows], history.y[rows], history.noise[rows]
         if (unseen := np.isnan(y).all(0)).any():
             stand_in = np.where(unseen, target, np.nan)
             kept = ~np.isnan(stand_in).all(1)
             x, y = np.vstack([x, history.x[done[-1]][kept]]), np.vstack([y, stand_in[kept]])
-            noise = np.vstack([noise, np.where(np.isnan(stand_in[kept]), np.nan, huge)])
+            noise = np.vstack([noise, np.where(np.isnan(stand_in[kept]), np.nan, _silence(target))])
+        padding = (0, len(x) - rows.sum()), (0, 0), (0, 0)
+        gradients.append(np.pad(history.gradients[rows], padding, constant_values=np.nan))
         xs.append(x)
         ys.append(np.ma.masked_invalid(y))
         noises.append(np.ma.masked_invalid(noise))
-    return _named(history, model, xs, ys, noises)
+    data = _named(history, model, xs, ys, noises)
+    if not history.has_gradients:
+        return data
+    sloped = data.replace(gradients=np.vstack(gradients))
+    return data if model is not None and _refuses(model, sloped) else sloped
+
+
+def usable(history: History, model: Model) -> History:
+    """The history, with no gradients if the model can use none."""
+    if not history.has_gradients:
+        return history
+    example = _example(history, model)
+    slopes = np.zeros((*example.y.shape, len(example.inputs)))
+    refused = _refuses(model, example.replace(gradients=slopes))
+    return replace(history, gradients=np.array(np.nan)) if refused else history
+
+
+def _refuses(model: Model, data: Data) -> bool:
+    if why := gradient_refusal(model, data):
+        warnings.warn(
+            f"{why}. The gradients are stored, and not used.", InferenceWarning, stacklevel=1
+        )
+    return bool(why)
 
 
 def is_learned(data: Data, level: int) -> np.ndarray:
     """(outputs,): whether a fidelity of `training_data` has runs of its own for each output."""
-    y, noise = (each[level].reshape(data.sizes[level], -1) for each in (data.ys, data.noises))
-    target = data.ys[-1].reshape(data.sizes[-1], -1).nan_to_num(0.0).abs().amax(0)
-    return (~y.isnan() & (noise != TUNING.uninformative * target + 1e-100)).any(0).numpy()
+    y, noise, target = (
+        each.reshape(len(each), -1).numpy()
+        for each in (data.ys[level], data.noises[level], data.ys[-1])
+    )
+    return (~np.isnan(y) & ~(noise > _silence(target) / 2)).any(0)
+
+
+def _silence(target: np.ndarray) -> np.ndarray:
+    """(outputs,): the noise of a run that stands in for a missing one, and is to say nothing."""
+    return TUNING.uninformative * np.nanmax(np.abs(target), 0) + 1e-100
 
 
 def check_model(model: Any, history: History) -> None:
     """Refuse a model that cannot take this problem, before any simulator runs."""
     if not isinstance(model, Model):
         raise InputError(f"model is {model!r}. Pass a model such as pyromf.AR1().")
+    model.prepare_for(_example(history, model))
+
+
+def _example(history: History, model: Model) -> Data:
+    """Runs of the problem whose values are made up, so no bound on the outputs applies to them."""
     low, high = history.domain.space.bounds.T
     x, count = np.stack([low, (low + high) / 2, high]), len(history.fidelities)
     y = np.tile(np.arange(3.0)[:, None], len(history.outputs))
-    # These values are made up, so no bound on the outputs applies to them.
-    model.prepare_for(_named(history, model, [x] * count, [y] * count).replace(latent=True))
+    return _named(history, model, [x] * count, [y] * count).replace(latent=True)
 
 
 def as_run(model: Model | None, x: Tensor, level: int) -> Tensor:

@@ -67,8 +67,8 @@ class Interest(NamedTuple):
         return edges[:, None] + [-np.inf if self.side > 0 else 0, np.inf if self.side < 0 else 0]
 
 
-def aligned(data: Data, y: np.ndarray, edge: float) -> np.ndarray:
-    """One output's values, with each source shifted and scaled to the target's.
+def aligned(data: Data, y: np.ndarray, edge: float) -> tuple[np.ndarray, np.ndarray]:
+    """One output's values, with each source shifted and scaled to the target's; and those scales.
 
     Each target run is paired with the source's nearest. The pairs get the same spread, and the one
     nearest to `edge` agrees exactly.
@@ -78,7 +78,7 @@ def aligned(data: Data, y: np.ndarray, edge: float) -> np.ndarray:
         (x / span).numpy()[seen[level == k]]
         for k, (x, (_, span)) in enumerate(zip(data.xs, data.ranges, strict=True))
     ]
-    target = y[seen & (level == level[-1])]
+    target, factors = y[seen & (level == level[-1])], np.ones(len(y))
     for source, x in enumerate(unit[:-1]):
         if x.shape[1] != unit[-1].shape[1]:  # it has other inputs, so no run has a neighbour
             continue
@@ -89,5 +89,5 @@ def aligned(data: Data, y: np.ndarray, edge: float) -> np.ndarray:
         slope = theirs.std() / ours.std() if np.ptp(ours) and np.ptp(theirs) else 1.0
         slope *= -1 if (ours - ours.mean()) @ (theirs - theirs.mean()) < 0 else 1
         anchor = np.abs(theirs - edge).argmin()
-        y[rows] = theirs[anchor] + slope * (y[rows] - ours[anchor])
-    return y
+        y[rows], factors[rows] = theirs[anchor] + slope * (y[rows] - ours[anchor]), slope
+    return y, factors

@@ -1,11 +1,16 @@
 """What an engineer knows of the outputs. A problem stores it, and gives it to its model."""
 
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from pyromf.core import monotone
 from pyromf.core.bounds import beyond, checked_bounds, listed
-from pyromf.core.errors import InputError, located, unknown
+from pyromf.core.errors import InferenceWarning, InputError, located, unknown
+from pyromf.core.space import Space
 from pyromf.study.trial import Trial
 
 Knowledge = dict[str, dict[str, Any]]
@@ -28,22 +33,35 @@ def _transform(given: Any) -> str | None:
     return None if given == "none" else given
 
 
-SETTINGS: dict[str, Callable[[Any], Any]] = {"output_bounds": _bounds, "transform": _transform}
+def _monotone(given: Any) -> dict[Any, str] | None:
+    found = monotone.checked(given)
+    if not all(isinstance(name, str) for name in found or ()):
+        raise InputError("A problem's inputs may change, so give them by name.")
+    return found
+
+
+SETTINGS: dict[str, Callable[[Any], Any]] = {
+    "output_bounds": _bounds,
+    "transform": _transform,
+    "monotone": _monotone,
+}
 """What checks one output's value of each. The names are those of `Problem` and study files too."""
 
 
-def by_output(outputs: Sequence[str], **given: Any) -> Knowledge:
+def by_output(outputs: Sequence[str], space: Space, **given: Any) -> Knowledge:
     """From each setting's dict by output, or its one value for them all."""
     found: Knowledge = {}
     for setting, values in given.items():
         if values is None:
             continue
-        each = values if isinstance(values, Mapping) else dict.fromkeys(outputs, values)
+        each = values if monotone.is_by_output(setting, values) else dict.fromkeys(outputs, values)
         if strangers := [name for name in each if name not in outputs]:
             raise unknown(f"output in {setting},", strangers[0], outputs)
         for name in filter(each.__contains__, outputs):
             with located(f"{setting} of {name}"):
                 found.setdefault(setting, {})[name] = SETTINGS[setting](each[name])
+                if setting == "monotone":
+                    monotone.directions(found[setting][name] or {}, space.columns, space)
     return found
 
 
@@ -66,3 +84,21 @@ def check_trials(knowledge: Knowledge, trials: Sequence[Trial]) -> None:
     for name, transform in knowledge.get("transform", {}).items():
         if transform == "log":
             refuse(name, lambda y: y <= 0, "must be above 0, for its log", 'the transform "auto"')
+
+
+def warn_of_order(knowledge: Knowledge, space: Space, trials: Sequence[Trial]) -> None:
+    """Name the two target trials that most contradict each monotone output. Noise may do that."""
+    for name, given in knowledge.get("monotone", {}).items():
+        runs = [t for t in trials if t.state == "complete" and name in t.outputs]
+        y, noise = np.reshape([[t.outputs[name], t.noise.get(name, 0.0)] for t in runs], (-1, 2)).T
+        signs = monotone.directions(given or {}, space.columns, space)
+        for first, second in monotone.out_of_order(
+            space.encode([t.x for t in runs]), y, noise, signs
+        )[:1]:
+            warnings.warn(
+                f"Runs contradict that {name} is monotone: {y[second]:.6g} in trial "
+                f"{runs[second].id} is below {y[first]:.6g} in trial {runs[first].id}. The model "
+                "takes that for noise. Check the directions and those trials, or give their noise.",
+                InferenceWarning,
+                stacklevel=1,
+            )

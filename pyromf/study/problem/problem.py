@@ -71,6 +71,8 @@ class Problem:
         output_bounds: The (low, high) that an output never passes, with None for an open end. It
             is a dict by output, or one pair for them all. The study's model takes it.
         transform: In the same way, "log", "auto" or None: the units in which it is modelled.
+        monotone: In the same way, a dict of the inputs along which an output is "increasing" or
+            "decreasing".
 
     Raises:
         InputError: If a range, direction, limit, cost or candidate is not valid, or a name is
@@ -105,6 +107,7 @@ class Problem:
         units: Mapping[str, str] | None = None,
         output_bounds: Any = None,
         transform: Any = None,
+        monotone: Any = None,
     ) -> None:
         offered = None
         if candidates is not None:
@@ -134,7 +137,11 @@ class Problem:
                 )
         self.units = by_name("units", units, '{"sweep": "deg"}') if units else {}
         self.knowledge = knowledge.by_output(
-            self.outputs, output_bounds=output_bounds, transform=transform
+            self.outputs,
+            self.space,
+            output_bounds=output_bounds,
+            transform=transform,
+            monotone=monotone,
         )
         self.limits = [each for pair in self.constraints.items() for each in limits_of(*pair)]
         self.goal = self._goal()

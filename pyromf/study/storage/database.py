@@ -24,6 +24,7 @@ from typing import Any
 
 from pyromf.core import limits
 from pyromf.core.errors import InputError, reading
+from pyromf.core.tables import companions
 from pyromf.study.storage import connection, heartbeat
 from pyromf.study.trial import Change, Trial
 
@@ -309,7 +310,7 @@ def _row(trial: Trial) -> tuple[Any, ...]:
 def _trial(row: Any) -> Trial:
     number, x, fidelity, cost, state, outputs, reason, seconds, details = row
     x, outputs, details = map(json.loads, (x, outputs, details))
-    numbers = [cost, seconds or 0.0, *outputs.values(), *details.get("noise", {}).values()]
+    numbers = [cost, seconds or 0.0, *outputs.values(), *companions.stored(details).values()]
     numbers += details.get("extras", {}).values()
     if not (
         all(isinstance(each, int | float) and math.isfinite(each) for each in numbers)

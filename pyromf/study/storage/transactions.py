@@ -12,7 +12,7 @@ from typing import Any
 
 from pyromf.core.errors import InputError, located, whole
 from pyromf.core.space import Point
-from pyromf.study import costs, extras, importing, results
+from pyromf.study import companions, costs, extras, importing, results
 from pyromf.study.problem import records, revision
 from pyromf.study.problem.pool import COLUMN
 from pyromf.study.problem.problem import Problem
@@ -175,13 +175,13 @@ class Transactions:
 
     def finished(self, trial: Known, cost: float | None = None, **outcome: Any) -> Trial:
         """The stored trial with this outcome and its final cost, yet to be written."""
-        noise, others = outcome.pop("noise", {}), outcome.pop("extras", {})
-        finished = results.with_noise(replace(self.stored(trial), **outcome), noise)
+        beside, others = outcome.pop("companions", {}), outcome.pop("extras", {})
+        finished = companions.attached(replace(self.stored(trial), **outcome), beside)
         finished = extras.with_extras(finished, others)
         return replace(finished, cost=costs.charged(self.problem, finished, cost, self.priced()))
 
     def outcome(
-        self, trial: Trial, result: Any, partial: bool, noise: Any = None
+        self, trial: Trial, result: Any, partial: bool, noise: Any = None, gradients: Any = None
     ) -> dict[str, Any]:
         """The fields that a user's result sets in a trial."""
         problem = self.problem
@@ -194,7 +194,7 @@ class Transactions:
             if partial and hasattr(first, "keys"):
                 names = results.named(problem, first, names)
             result = problem.condense(result, names)
-        return results.outcome(problem, result, trial.fidelity, partial, noise)
+        return results.outcome(problem, result, trial.fidelity, partial, noise, gradients)
 
     def _moved(self, trial: Trial, x: Any) -> Point:
         """A trial's inputs, with those of `x` in their place. They may lie outside the problem."""
@@ -266,23 +266,26 @@ class Transactions:
         cost: float | None,
         partial: bool,
         noise: Any = None,
+        gradients: Any = None,
     ) -> Trial:
         """Change a finished trial. A dict of results is laid over those that it has."""
         with self.writing():
             if (before := self.stored(trial)).state == "pending":
                 raise InputError(f"Trial {before.id} has no result to correct yet. Use tell().")
-            if result is None and x is None and cost is None and noise is None:
-                raise InputError("There is nothing to correct. Give a result, x=, cost= or noise=.")
+            if result is x is cost is noise is gradients is None:
+                raise InputError(
+                    "There is nothing to correct. Give a result, x=, cost=, noise= or gradients=."
+                )
             after = replace(before, x=self._moved(before, x))
             if cost is not None:
                 after = replace(after, cost=costs.charged(self.problem, after, cost, {}))
-            errors = before.noise | results.errors(self.problem, result, noise)
+            beside = companions.given(self.problem, result, noise, gradients, strict=True)
             if result is not None:
                 fields = self._corrected(before, result, partial or bool(before.outputs))
-                fields.pop("noise", None)
+                fields.pop("companions", None)
                 fields.pop("extras", None)
                 after = replace(replace(after, reason=None, outputs={}), **fields)
-            after = results.with_noise(after, errors)
+            after = companions.attached(after, companions.of(before) | beside)
             after = extras.with_extras(after, before.extras | extras.given(self.problem, result))
             self._amend("correct", before, after)
         return after

@@ -163,7 +163,7 @@ class Pooled:
         return samples.flatten(0, 1)[:count, None]
 
     def held_out(self) -> HeldOut:
-        means, variances, log_probs, weights = self.copies.held_out()
+        means, variances, log_probs, weights, rest = self.copies.held_out()
         variance = variances.mean(0) + means.var(0, correction=0)
-        fields = means.mean(0), variance, log_mean_exp(log_probs), weights.mean(0)
+        fields = means.mean(0), variance, log_mean_exp(log_probs), weights.mean(0), rest[0]
         return HeldOut(*(each[None] for each in fields))
