@@ -13,7 +13,7 @@ from torch import Tensor
 from pyromf.core.errors import InputError, MissingCode
 from pyromf.core.space import is_number
 from pyromf.gp.correlations import correlation, squared_distance
-from pyromf.gp.priors import Parameter, log_normal
+from pyromf.gp.priors import Batched, Parameter, log_normal
 
 _FEW_INPUTS = 10  # with more, the lengthscales share a factor
 _LENGTH_SPREAD = 1.5  # the prior std of a log lengthscale
@@ -120,7 +120,7 @@ def terms_of(kernel: Any) -> Sequence[Sequence[Kernel]]:
 
 
 @dataclass(frozen=True)
-class SharedShrinkage:
+class SharedShrinkage(Batched):
     """The prior on many lengthscales: log-normal about `median`, times a factor that they share.
 
     Where few inputs matter, the factor grows and switches off all that the runs do not call for,

@@ -101,6 +101,13 @@ def light_tailed(median: Tensor, spread: Tensor) -> Distribution:
     return dist.Weibull(median / math.log(2) ** (1 / shape), shape)
 
 
+class Batched:
+    """A default prior that samples, and runs a leading batch of draws by itself."""
+
+    def __call__(self, shape: tuple[int, ...]) -> Tensor:
+        raise NotImplementedError
+
+
 class SharedLogNormal(dist.TorchDistribution):
     """Log-normal entries, on the last axis, whose logs have half of their variance in common.
 
@@ -249,15 +256,16 @@ class Prior:
                 raise InputError(f"priors[{key!r}] returned None. Return the parameter's value.")
             return as_tensor(value)
 
+        ours = isinstance(function, Batched)
         with isolated(0):
-            examples = torch.stack([poutine.block(call)() for _ in range(32)])
+            examples = torch.stack([poutine.block(call)() for _ in range(1 if ours else 32)])
             self.sites += recorded(poutine.trace(call).get_trace())
         _broadcast(key, examples[0], shape)
         self._check(key, examples.detach())
         self.tracked |= examples.requires_grad
         rank = examples.ndim - 1
         padding = (..., *[None] * (len(shape) - rank), *[slice(None)] * rank)
-        return lambda: per_draw(call)[padding]
+        return lambda: (call() if ours else per_draw(call))[padding]
 
     def _check(self, key: str, values: Tensor) -> None:
         parameter = self.parameter

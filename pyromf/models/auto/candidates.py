@@ -16,7 +16,7 @@ from pyromf.core.handlers import Values
 from pyromf.gp import subsets
 from pyromf.gp.layer import Layer
 from pyromf.gp.marginal import Arrays, Evaluation, Marginal
-from pyromf.gp.priors import Parameter, log_normal, with_defaults
+from pyromf.gp.priors import Batched, Parameter, log_normal, with_defaults
 from pyromf.gp.process import Process
 from pyromf.gp.trends import Latent, Trend
 from pyromf.inference.result import Inference, WarmStart
@@ -85,12 +85,38 @@ class _Linear(AR1):
 # tables from four fields, and none matters within a factor of two.
 _NOISE, _NOISE_SPREAD = 0.1, 1.5
 _DISCREPANCY, _OFFSET = 0.3, 0.2
-_RHO, _RHO_SPREAD = 0.85, 0.15  # some of a cheap code's detail is its own error
-_ROUGHER_LENGTH = 2.0  # a Matern 1/2 correlation falls at once, so needs a longer lengthscale
+_RHO, _RHO_SPREAD = 0.9, 0.15  # some of a cheap code's detail is its own error
+_ROUGHER_LENGTH = 4.0  # a Matern 1/2 correlation falls at once, so needs a longer lengthscale
 _REMAINDER = 0.03  # what a quadratic discrepancy leaves over
 _SAME_QUANTITY = 3.0  # fidelities whose means are fewer stds apart than this
 # The std of a log noise, and of a log lengthscale, about what the fidelities share.
 _OWN_NOISE, _OWN_LENGTH = 0.7, 0.5
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Shared(Batched):
+    median: Tensor
+
+    def __repr__(self) -> str:
+        return "log-normal, and mostly shared by the fidelities"
+
+
+class _SharedLengths(_Shared):
+    """With a factor for each fidelity, one for each input, and a small one for each pair."""
+
+    def __call__(self, shape: tuple[int, ...]) -> Tensor:
+        count, width = shape
+        own = torch.nn.functional.pad(_standard("_length_own", count - 1, width), (0, 0, 1, 0))
+        fidelity, each = _standard("_length_fidelity", count, 1), _standard("_length_input", width)
+        return self.median * (fidelity + each[..., None, :] + _OWN_LENGTH * own).exp()
+
+
+class _SharedNoise(_Shared):
+    """With a factor that the fidelities share, and a smaller one for each."""
+
+    def __call__(self, shape: tuple[int, ...]) -> Tensor:
+        shared, own = _standard("_noise_shared", 1), _standard("_noise_own", *shape)
+        return self.median * (_NOISE_SPREAD * shared + _OWN_NOISE * own).exp()
 
 
 class _Noisy(GP):
@@ -121,20 +147,11 @@ class _Pooled(_Linear):
         median = 0.5 * math.sqrt(width) * data.span
         median = median * _ROUGHER_LENGTH if self.kernel == "matern12" else median
 
-        def lengthscale() -> Tensor:
-            own = torch.nn.functional.pad(_standard("_length_own", count - 1, width), (0, 0, 1, 0))
-            shared = _standard("_length_fidelity", count, 1) + _standard("_length_input", width)
-            return median * (shared + _OWN_LENGTH * own).exp()
-
-        def noise() -> Tensor:
-            shared, own = _standard("_noise_shared", 1), _standard("_noise_own", count)
-            return _NOISE * size * (_NOISE_SPREAD * shared + _OWN_NOISE * own).exp()
-
         return with_defaults(
             parameters,
             rho=dist.StudentT(3.0, _RHO * rho, _RHO_SPREAD * rho),
-            lengthscale=lengthscale,
-            noise=noise,
+            lengthscale=_SharedLengths(median),
+            noise=_SharedNoise(_NOISE * size),
             amplitude=log_normal(size.where(~upper, _DISCREPANCY * size), 1.0),
             trend_scale=log_normal(size * _OFFSET**tied, 0.3 + tied),
         )
@@ -192,7 +209,8 @@ class Candidate(NamedTuple):
     Attributes:
         prior: Its weight before the runs are scored, up to a factor.
         runs, most_inputs: The data that it suits.
-        after: If any, it is tried only if one of these leads at its turn.
+        after: If any, it is tried only if one of these leads at its turn, or is `within` that
+            much log evidence of the lead.
         near: An earlier candidate, from whose mode the first look at this one starts.
         afresh: Whether that look also starts from its own prior's medians.
     """
@@ -203,14 +221,16 @@ class Candidate(NamedTuple):
     runs: range = range(1, 10**9)
     after: Sequence[str] = ()
     most_inputs: float = math.inf
+    within: float = 0.0
     near: str = ""
     afresh: bool = False
 
 
 def is_due(candidate: Candidate, evidences: Mapping[str, float]) -> bool:
     """Whether it is to be tried, given the evidence for those before it."""
-    leader = max(evidences, key=evidences.__getitem__, default=None)
-    return not candidate.after or leader in candidate.after
+    least = max(evidences.values(), default=0.0) - candidate.within
+    leading = {name for name, each in evidences.items() if each >= least}
+    return not candidate.after or not leading.isdisjoint(candidate.after)
 
 
 # Saved fits count the candidates in this order, so new ones go last.
@@ -231,7 +251,7 @@ _SEVERAL_FIDELITIES = {
     # Where a table is noisy, this predicts new rows better than its evidence says.
     "Rougher": Candidate(
         _Pooled(kernel="matern12"), 12, "the same, rougher still", range(30, 10**9), ["Rough"],
-        near="Rough",
+        within=6.0, near="Rough",
     ),
     "Trend": Candidate(
         _Quadratic(), 3, "a linear link, plus a quadratic", after=_SMOOTH, most_inputs=10,

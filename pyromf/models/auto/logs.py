@@ -15,6 +15,10 @@ from pyromf.models.kernel_model import TransformedModel
 
 _LEAST_RATIO = 10.0  # of an input's ends: over less, its log is nearly a line
 _MARGIN = 3.0  # the log evidence that each log must gain, since many are tried
+# Runs that are spread evenly span decades only because one lies near 0, and the log then stretches
+# a corner that has few. So the log must also gain this much for each run, unless the runs' median
+# is below this share of the range.
+_EVEN_MARGIN, _CROWDED = 0.15, 0.3
 _MOST_TRIED = 16  # inputs, one at a time: the widest in decades
 
 
@@ -68,12 +72,16 @@ def chosen(judge: TransformedModel, outputs: Sequence[Data], offered: Sequence[i
     each column in turn may change.
     """
 
+    first = outputs[0]
+    even = ((first.x - first.low) / first.span).median(0).values > _CROWDED
+    margins = (_MARGIN + _EVEN_MARGIN * len(first.y) * even).tolist()
+
     def tried(columns: set[int], near: Sequence[Estimate | None]) -> tuple[float, list[Estimate]]:
         found = [
             judge._estimate(with_logs(part, sorted(columns)), last and last.starts)
             for part, last in zip(outputs, near, strict=True)
         ]
-        return sum(each.evidence for each in found) - _MARGIN * len(columns), found
+        return sum(each.evidence for each in found) - sum(margins[k] for k in columns), found
 
     cold: list[Estimate | None] = [None] * len(outputs)
     options = [(set(), *tried(set(), cold)), (set(offered), *tried(set(offered), cold))]

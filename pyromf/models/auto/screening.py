@@ -14,6 +14,8 @@ from pyromf.models.evidence import FAILED, Estimate
 from pyromf.models.gp import GP
 from pyromf.models.shallow.model import Shallow
 
+_UNUSED_LINK = 2.0  # the log evidence that a deep model loses where the link is linear
+
 
 def estimates(models: Mapping[str, Model], data: Data) -> dict[str, Estimate | None]:
     """Of each model that is due, in their order; None for one that only a fit can judge.
@@ -30,9 +32,9 @@ def estimates(models: Mapping[str, Model], data: Data) -> dict[str, Estimate | N
         if isinstance(model, Shallow):
             starts = [*(near.starts or ()), *[ModeStart()] * table[name].afresh]
             found[name] = model._estimate(runs, starts or None)
-        elif isinstance(model, Autoregressive):  # it is at least as good as the model that it holds
+        elif isinstance(model, Autoregressive):
             linked = _through_a_link(models["GP"], found["GP"], runs)
-            found[name] = Estimate(max(near.evidence, linked))
+            found[name] = Estimate(max(near.evidence - _UNUSED_LINK, linked))
     unjudged = (name for name, each in models.items() if not isinstance(each, Shallow))
     return dict.fromkeys(unjudged) | found
 
