@@ -3,6 +3,8 @@
 Between two runs, the change in value is about the step times the mean of their gradients, and for
 a quadratic exactly so. A factor on one input's slopes, or on all, is fitted to those changes.
 Slopes are wrong if the changes are then well explained, and only by a factor that is far from 1.
+A steep wall can look like that too. So, as given, they must also often fail to bracket the change,
+which right ones do wherever the function bends only one way.
 """
 
 from collections.abc import Sequence
@@ -13,6 +15,8 @@ import numpy as np
 _MOST_RUNS, _NEIGHBOURS = 120, 3
 _CHANCE = 1e-3  # of taking a factor that explains nothing
 _EXPLAINED = 0.1  # the share of the changes' sum of squares that may be left
+_UNBRACKETED = 0.15  # of the pairs, at least; and the factors must mend half of those
+_SLACK = 0.1  # of a usual change, by which a pair may be out
 _RIGHT = 0.55, 1.8  # a pound is further from a kilogram, and the trapezoid rule errs by less
 
 
@@ -58,7 +62,7 @@ def _wrong(x: np.ndarray, y: np.ndarray, slopes: np.ndarray) -> dict[int, float]
     steps, changes = x[second] - x[first], y[second] - y[first]
     if not changes.any():
         return {}
-    terms = steps * (slopes[first] + slopes[second]) / 2
+    terms, bends = (steps * (slopes[second] + k * slopes[first]) / 2 for k in (1, -1))
     lengths = np.linalg.norm(steps, axis=1)
     usual = np.median(np.abs(changes / lengths)[changes != 0])
     sizes = np.hypot(changes, usual * lengths)[:, None]  # so that no one pair rules
@@ -84,7 +88,12 @@ def _wrong(x: np.ndarray, y: np.ndarray, slopes: np.ndarray) -> dict[int, float]
         return {}
     factors = np.zeros(options.shape[1])
     factors[taken] = _solved(options[:, taken], error)
-    found = enumerate((1 + factors[0] + factors[1:]).tolist())
+    factors, bends = 1 + factors[0] + factors[1:], np.nan_to_num(bends) / sizes
+    before, after = (
+        np.mean(np.abs(changes - terms @ each) > np.abs(bends @ each) + _SLACK)
+        for each in (np.ones(len(factors)), factors)
+    )
+    found = enumerate(factors.tolist() if before >= max(_UNBRACKETED, 2 * after) else ())
     return {k: each for k, each in found if not _RIGHT[0] < each < _RIGHT[1] and terms[:, k].any()}
 
 
