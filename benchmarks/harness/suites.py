@@ -53,7 +53,7 @@ class Task:
     def costs(self) -> list[float]:
         return [self.cheap] * (len(self.simulators) - 1) + [1.0]
 
-    def _exact(self, unit: np.ndarray, level: int = -1) -> np.ndarray:
+    def exact(self, unit: np.ndarray, level: int = -1) -> np.ndarray:
         low, high = np.transpose(self.bounds)
         return np.ravel(self.simulators[level](low + np.clip(np.ravel(unit), 0, 1) * (high - low)))
 
@@ -64,7 +64,7 @@ class Task:
         if self.cost + self.costs[level] > self.budget + 1e-9:
             raise Spent
         self.cost += self.costs[level]
-        y = self._exact(unit, level)
+        y = self.exact(unit, level)
         if self.noise:
             return y + self.rng.normal(0, self.noise, y.shape)
         if self.costs[level] == 1 and np.isfinite(y).all() and (y[self.objectives :] <= 0).all():
@@ -79,7 +79,7 @@ class Task:
 
     def answer(self, unit: np.ndarray) -> None:
         if self.noise:
-            self.record.append((self.cost, self._regret(self._exact(unit))))
+            self.record.append((self.cost, self._regret(self.exact(unit))))
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""The command's start-up and report times, refusals under a memory cap, and untidy tables.
+"""The command's start-up time, refusals under a memory cap, and untidy tables.
 
 It needs POSIX.
 """
@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness.common import print_table, timed
+from benchmarks.harness.common import print_table
 from pyromf.cli import main
 from pyromf.core import limits
 
@@ -69,18 +69,6 @@ def start_up(study: str):
     ]
 
 
-def reports(studies: dict[int, str]):
-    """In this process, after a first report has paid for the imports."""
-    times = {}
-    for trials in [min(studies), *studies]:
-        status, times[trials] = timed(main, ["report", studies[trials]])
-        assert status == 0
-    sizes = {
-        k: Path(path).with_name("report.html").stat().st_size / 1e6 for k, path in studies.items()
-    }
-    return [[k, each, each / times[min(studies)], sizes[k]] for k, each in times.items()]
-
-
 def refusals():
     main(["init"])
     Path("huge").touch()
@@ -124,10 +112,8 @@ def predictions(form: str) -> np.ndarray:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         with contextlib.redirect_stdout(io.StringIO()):
-            studies = {trials: stored_study(trials) for trials in (100, 1000)}
-            pages, rows = reports(studies), list(refusals())
-        print_table(["Command", "CPU seconds", "Ratio"], start_up(studies[100]))
-        print_table(["Trials", "CPU seconds", "Ratio", "Size (MB)"], pages)
+            study, rows = stored_study(100), list(refusals())
+        print_table(["Command", "CPU seconds", "Ratio"], start_up(study))
         print_table(["Input", "Refused in one line", "CPU seconds"], rows)
         clean, *others = map(predictions, FORMS)
         largest = max(float(np.abs(each - clean).max()) for each in others)

@@ -168,13 +168,16 @@ def status(
     study: StudyPath = _DEFAULT,
     csv: Annotated[bool, Option("--csv", help="Print every trial as CSV instead.")] = False,
     json: Json = False,
+    check: Annotated[
+        bool, Option("--check", help="Fit the model, for its errors and the gain that is left.")
+    ] = False,
 ) -> None:
     """Show the cost so far and the best design."""
     from pyromf.cli.status import status
 
     if csv and json:
         raise typer.BadParameter("Give --csv or --json, not both.")
-    status(study, "csv" if csv else "json" if json else "text")
+    status(study, "csv" if csv else "json" if json else "text", check)
 
 
 @app.command()

@@ -45,7 +45,7 @@ def print_json(document: Any) -> None:
     def finite(value: Any) -> Any:
         if isinstance(value, dict):
             return {key: finite(each) for key, each in value.items()}
-        if isinstance(value, list):
+        if isinstance(value, list | tuple):
             return [finite(each) for each in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 

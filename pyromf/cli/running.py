@@ -4,14 +4,16 @@ import math
 import shlex
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from pyromf.cli import remembered
 from pyromf.cli.console import check_target, note, pairs, say, stopping_gently
 from pyromf.cli.project import Project
-from pyromf.cli.status import describe
-from pyromf.core.errors import InputError, unknown
+from pyromf.cli.status import describe, describe_findings, is_worth_checking
+from pyromf.core.errors import FitError, InputError, unknown
 from pyromf.core.limits import write_atomically
 from pyromf.core.space import Point
 from pyromf.report import answer
@@ -121,6 +123,10 @@ def run(path: Path, budget: float | None, workers: int | None) -> None:
         note("Stopped. Every finished trial is stored; run again to go on.")
         raise
     describe(study, budget, units)
+    if is_worth_checking(study):
+        with suppress(FitError, InputError):  # the runs are stored, whatever a model makes of them
+            describe_findings(study, vars(study.findings()), units)
+    remembered.remember(project, study)
     if study.stopped:
         say(f"Stopped: {study.stopped}")
     at_target = [t for t in study.trials if t.fidelity == study.problem.target]
@@ -138,4 +144,5 @@ def report(path: Path, out: Path) -> None:
 
     title = project.spec.title or path.name
     write_atomically(out, page(study, title, project.start).encode(errors="replace"))
+    remembered.remember(project, study)
     say(f"Wrote {out}")

@@ -1,14 +1,17 @@
-"""Where a study stands. This fits nothing, and imports no torch."""
+"""Where a study stands. Unless asked to check it, this imports torch only for new, noisy runs."""
 
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from pyromf.cli import remembered
 from pyromf.cli.console import pairs, print_csv, print_json, say
 from pyromf.cli.project import Project
+from pyromf.core.digits import shown
 from pyromf.core.errors import InputError
 from pyromf.report import answer, failures
+from pyromf.search.settings import TUNING
 from pyromf.study.study import Study
 from pyromf.study.trial import Trial
 
@@ -16,16 +19,46 @@ _LISTED = 10  # runs of a front that fit on a screen with the rest
 _CAUSES = 3
 
 
-def status(path: Path, form: str) -> None:
+def status(path: Path, form: str, check: bool = False) -> None:
     project = Project(path)
-    study, budget = project.read(), project.spec.search.budget
+    study, budget = project.read(modelled=check), project.spec.search.budget
     if form == "csv":
         table = study.to_dataframe()
         print_csv([list(table.columns), *table.astype(object).to_numpy().tolist()])
-    elif form == "json":
-        print_json(_summary(study, budget, project.units))
+        return
+    recalled = remembered.recall(project, study)
+    findings = vars(study.findings()) if check else recalled
+    if form == "json":
+        print_json(_summary(study, budget, project.units) | {"findings": findings})
     else:
         describe(study, budget, project.units)
+        if findings:
+            describe_findings(study, findings, project.units)
+        elif is_worth_checking(study):
+            say("For the model's errors and the gain that is left, add --check, which fits it.")
+    remembered.remember(project, study, recalled)
+
+
+def is_worth_checking(study: Study) -> bool:
+    """Whether there are runs enough for a model to say anything."""
+    done = [trial for trial in study.engine.trials() if trial.state == "complete"]
+    enough = len(done) >= TUNING.runs_to_say * (len(study.problem.space.variables) + 1)
+    return enough and any(trial.fidelity == study.problem.target for trial in done)
+
+
+def describe_findings(study: Study, findings: Mapping[str, Any], units: Mapping[str, str]) -> None:
+    def amount(value: float, name: str | None) -> str:
+        return f"{shown(value, 2)} {units.get(name or '', '')}".strip()
+
+    objectives = list(study.problem.objectives)
+    if interval := findings["gain_interval"]:
+        name = None if objectives[1:] else objectives[0]
+        say(f"Left to gain: from {shown(interval[0], 2)} to {amount(interval[1], name)} (90%)")
+    for name, error in findings["error_over_box"].items():
+        near = findings["error_near_best"].get(name)
+        words = [] if near is None else [f"{amount(near, name)} near the best"]
+        words += [] if error is None else [f"{amount(error, name)} over the box"]
+        say(f"Model's error in {name}: {', '.join(words) or 'the runs cannot tell'}")
 
 
 def explain(path: Path, name: str, as_json: bool) -> None:

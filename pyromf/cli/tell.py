@@ -8,6 +8,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+from pyromf.cli import remembered
 from pyromf.cli.console import say
 from pyromf.cli.project import Project
 from pyromf.core import limits
@@ -46,6 +47,7 @@ def add(
     added = study.engine.transactions.extend(found)
     there = f"; {len(found) - len(added)} were there already" * (len(added) < len(found))
     say(f"Added {len(added)} past runs{_failures(added)}{there}. {study!r}")
+    remembered.remember(project, study)
 
 
 def _failures(trials: list[Trial]) -> str:
@@ -75,6 +77,7 @@ def tell(
     for change in changes:
         say(str(change))
     say(f"Recorded {len(told)} results{_failures(told)}. {study!r}")
+    remembered.remember(project, study)
 
 
 def _read(problem: Problem, path: Path, lenient: bool, options: dict[str, Any]) -> Table:

@@ -21,7 +21,7 @@ def _held_out(source: Posterior | LeaveOneOut, output: int | str) -> tuple[str, 
         loo, names = source.loo(), source.data.outputs
     k = pick("output", output, names)
     rows = np.array([of_output(each, k) for each in (loo.observed, loo.mean, loo.std)])
-    return text(names[k]), rows[:, ~np.isnan(rows[0])]
+    return text(names[k]), rows[:, ~np.isnan(rows).any(0)]
 
 
 def leave_one_out(
@@ -44,7 +44,8 @@ def leave_one_out(
     ax, (name, (observed, mean, std)) = axes(ax), _held_out(post, output)
     ax.errorbar(observed, mean, 1.96 * std, fmt="o", capsize=2)
     ax.axline((observed[0], observed[0]), slope=1, color="grey", linewidth=1, zorder=0)
-    ax.set(xlabel=f"observed {name}", ylabel="predicted without that run")
+    hidden = "that run" if getattr(post, "groups", None) is None else "its group"
+    ax.set(xlabel=f"observed {name}", ylabel=f"predicted without {hidden}")
     return ax
 
 

@@ -9,10 +9,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pyromf.core import designs
+from pyromf.core.columns import Encoded
 from pyromf.core.errors import FitError, InputError, pick
 from pyromf.inference.diagnostics import PARETO_LIMIT
 from pyromf.plots.axes import LOG_RATIO, text
-from pyromf.plots.fit import band
+from pyromf.plots.fit import band, through
 from pyromf.posterior.export import columns
 from pyromf.posterior.groups import Groups
 from pyromf.posterior.loo import LeaveOneOut, leave_groups_out
@@ -66,7 +67,8 @@ class Comparison:
         self.parameters = pd.concat({"mean": means, "std": stds, "std ratio": ratios}, axis=1)
 
         if x is None:
-            x = data.low.numpy() + data.span.numpy() * designs.sobol(_POINTS, len(data.low), seed=0)
+            unit = designs.sobol(_POINTS, len(data.low), seed=0)
+            x = Encoded(data.low.numpy() + data.span.numpy() * unit)
         base, rows, ranks = reference.predict(x), {}, {}
         for name, fit in fits.items():
             prediction, (loo, trusted) = fit.predict(x), _leave_one_out(fit, refit)
@@ -99,7 +101,7 @@ class Comparison:
         """Overlay the target's band along one input, and up to eight parameters' draws.
 
         Args:
-            along: The input's name or index. The others are held at the middle of their range.
+            along: The input's name or index. The others are held at the most central target run.
             output: The output's name or index.
 
         Returns:
@@ -121,8 +123,9 @@ class Comparison:
         figure = plt.figure(figsize=(10, 3.2 + 1.9 * rows), layout="constrained")
         grid = figure.add_gridspec(1 + rows, 4, height_ratios=[2, *[1] * rows])
         top = figure.add_subplot(grid[0, :])
+        at = through(reference, None, [column])
         for i, (name, fit) in enumerate(self.posteriors.items()):
-            band(top, fit, column, None, -1, k, color=f"C{i}", label=text(name))
+            band(top, fit, column, at, -1, k, color=f"C{i}", label=text(name))
         top.legend()
         for place, name in enumerate(names):
             self._overlay(figure.add_subplot(grid[1 + place // 4, place % 4]), name)

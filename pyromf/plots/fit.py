@@ -1,23 +1,30 @@
 """Pictures of a fitted function, or of fitted curves."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from pyromf.core.columns import Encoded
+from pyromf.core.digits import enough
 from pyromf.core.errors import InputError, pick, unknown, whole
 from pyromf.curves.posterior import CurvePosterior
 from pyromf.plots.axes import axes, expect, text
+from pyromf.plots.support import FAR, is_far, mark_far, view
 from pyromf.posterior.posterior import Posterior
 
 At = Mapping[str, float] | Sequence[float] | None
 
 _IN_SLICE = 0.02  # of each other input's range: a run further off would seem to miss the curve
+_SKEWED = 0.1  # of a band's width: a mean that far from the median is ruled by a tail
+_ROOM = 2.0  # a band may stretch the axis by this many ranges of the curves
+_MOST_HELD = 8  # inputs whose values a title has room for
 _MOST_CURVES = 10  # as many as the default cycle has colours
 
 
-def _grid(post: Posterior, at: At, columns: Sequence[int], size: int) -> np.ndarray:
+def _grid(post: Posterior, at: At | Encoded, columns: Sequence[int], size: int) -> np.ndarray:
     """Points that sweep `columns` over their range, with the other inputs held at `at`."""
     data = post.data
     low, span = data.low.numpy(), data.span.numpy()
@@ -38,16 +45,53 @@ def of_output(values: Any, output: int) -> np.ndarray:
     return array if array.ndim == 1 else array[:, output]
 
 
+def through(post: Posterior, at: At, columns: Sequence[int]) -> Encoded:
+    """The point `at`, with any gaps filled from the nearest target run, or the most central."""
+    data, point = post.data, _grid(post, at, columns, 1)  # its own columns do not matter
+    if (at is None or isinstance(at, Mapping)) and data.sizes[-1]:
+        given = [pick("input", name, data.inputs) for name in at or ()]
+        judged = [i for i in given or range(len(data.inputs)) if i not in columns]
+        runs = data.xs[-1].numpy()
+        run = runs[np.square((runs - point) / data.span.numpy())[:, judged].sum(1).argmin()]
+        point = np.where(np.isin(range(len(run)), given), point, run)
+    return Encoded(point)
+
+
+def _place(post: Posterior, at: Encoded, columns: Sequence[int]) -> str:
+    """Where the inputs are held that a picture does not move, in words."""
+    data, held = post.data, []
+    for i, (name, low, span) in enumerate(zip(data.inputs, data.low, data.span, strict=True)):
+        if i not in columns:
+            digits = enough(float(low), float(low + span)) - 3  # these place it on a picture
+            held.append(f"{text(name)}\xa0=\xa0{at.rows[0, i]:.{digits}g}")
+    more = f" and {len(held) - _MOST_HELD} more" * (len(held) > _MOST_HELD)
+    return textwrap.fill(f"At {', '.join(held[:_MOST_HELD])}{more}", 60) if held else ""
+
+
+def _centre(post: Posterior, x: np.ndarray, level: int, output: int) -> tuple[str, np.ndarray]:
+    """Which of mean and median stands for a prediction; and rows of it and its 95% interval."""
+    found = post.predict(Encoded(x), level)
+    mean, median, *ends = (
+        of_output(a, output) for a in (found.mean, found.median, *found.interval())
+    )
+    tailed = (
+        not post.fitted.observation.is_linear
+        or (np.abs(mean - median) > _SKEWED * (ends[1] - ends[0])).any()
+    )
+    return ("median", np.stack([median, *ends])) if tailed else ("mean", np.stack([mean, *ends]))
+
+
 def band(
-    ax: Axes, post: Posterior, column: int, at: At, level: int, output: int, **style: Any
-) -> None:
-    """The mean and 95% interval of one fidelity along one input."""
+    ax: Axes, post: Posterior, column: int, at: Encoded, level: int, output: int, **style: Any
+) -> tuple[str, np.ndarray]:
+    """Draw one fidelity along one input, and return its `_centre`."""
     x = _grid(post, at, [column], 200)
-    prediction = post.predict(x, level)
-    lower, upper = (of_output(end, output) for end in prediction.interval(0.95))
-    ax.plot(x[:, column], of_output(prediction.mean, output), **style)
-    ax.fill_between(x[:, column], lower, upper, color=style["color"], alpha=0.18, linewidth=0)
+    kind, curves = _centre(post, x, level, output)
+    ax.plot(x[:, column], curves[0], **style)
+    ax.fill_between(x[:, column], *curves[1:], color=style["color"], alpha=0.18, linewidth=0)
     ax.set(xlabel=text(post.data.inputs[column]), ylabel=text(post.data.outputs[output]))
+    ax.set_title(_place(post, at, [column]), fontsize="medium")
+    return kind, curves
 
 
 def slice(
@@ -60,14 +104,15 @@ def slice(
 ) -> Axes:
     """Plot each fidelity's mean and 95% band along one input.
 
-    The band is of the noise-free function. Only runs that lie in the slice are drawn, so with
-    several inputs there may be none.
+    The band is of the noise-free function, and is cut where it would dwarf the curves. Where a tail
+    rules the mean, as under a transform, the curve is the median. Only runs that lie in the slice
+    are drawn, and a strip marks where no target run is within a tenth of each input's range.
 
     Args:
         post: A fitted posterior.
         along: The input's name or index.
         at: Where the other inputs are held: a whole point, or a dict of some by name. The rest are
-            at the middle of their range.
+            those of the nearest target run; or with none given, of the most central.
         output: The output's name or index.
         ax: The axes to draw on. By default, those of a new figure.
 
@@ -87,18 +132,27 @@ def slice(
     expect(post, "Posterior")
     ax, data = axes(ax), post.data
     column, k = pick("input", along, data.inputs), pick("output", output, data.outputs)
-    through = _grid(post, at, [column], 1)[0]
+    point, curves, marks = through(post, at, [column]), [], []
     for level, (name, x, y) in enumerate(zip(data.fidelities, data.xs, data.ys, strict=True)):
         if x.shape[1] != len(data.inputs):
             continue
         color = f"C{len(data.fidelities) - 1 - level}"
         label = f"fidelity {name}" if name.isdecimal() else text(name)
-        band(ax, post, column, at, level, k, color=color, label=label)
-        gap = np.delete(np.abs(x.numpy() - through) / data.span.numpy(), column, 1)
+        kind, found = band(ax, post, column, point, level, k, color=color, label=label)
+        if kind == "median":
+            ax.lines[-1].set_label(f"{label}, median" if len(data.xs) > 1 else "median")
+        elif len(data.xs) == 1:
+            ax.lines[-1].set_label("mean")
+        gap = np.delete(np.abs(x.numpy() - point.rows) / data.span.numpy(), column, 1)
         near = (gap < _IN_SLICE).all(1)
         ax.plot(x.numpy()[near, column], of_output(y, k)[near], "o", color=color, mec="white")
-    if len(data.fidelities) > 1:
-        ax.legend()
+        curves.append(found)
+        marks += of_output(y, k)[near].tolist()
+    if len(data.y):  # a prior has no runs, and its band is the whole picture
+        x = _grid(post, point, [column], 200)
+        mark_far(ax, x[:, column], is_far(data, x), label=FAR)
+        ax.set_ylim(view(np.hstack(curves), marks, room=_ROOM))
+    ax.legend(fontsize="small")
     return ax
 
 
@@ -118,9 +172,9 @@ def contour(
     Args:
         post: A fitted posterior.
         along: Two inputs, by name or index.
-        show: "mean" or "std".
+        show: "mean" or "std". Under a transform a tail rules the mean, so the median is drawn.
         at: Where the other inputs are held: a whole point, or a dict of some by name. The rest are
-            at the middle of their range.
+            those of a target run, as for `slice`.
         output: The output's name or index.
         ax: The axes to draw on. By default, those of a new figure.
 
@@ -139,8 +193,11 @@ def contour(
     columns = [pick("input", each, data.inputs) for each in along] if several else []
     if not len(columns) == len(set(columns)) == 2:
         raise InputError("A contour needs two different inputs. For one, use plots.slice.")
-    ax, k, x = axes(ax), pick("output", output, data.outputs), _grid(post, at, columns, 50)
-    values = of_output(getattr(post.predict(x), show), k)
+    ax, k, point = axes(ax), pick("output", output, data.outputs), through(post, at, columns)
+    x = _grid(post, point, columns, 50)
+    if show == "mean" and not post.fitted.observation.is_linear:
+        show = "median"
+    values = of_output(getattr(post.predict(Encoded(x)), show), k)
     filled = ax.contourf(*x[:, columns].T.reshape(2, 50, 50), values.reshape(50, 50), 16)
     ax.figure.colorbar(filled, ax=ax, label=f"{show} of {text(data.outputs[k])}")
     for level, runs in enumerate(data.xs):
@@ -151,11 +208,7 @@ def contour(
             ax.plot(*runs.numpy()[:, columns].T, "wo", label=label, clip_on=False, **style)
     if len(data.xs) > 1:
         ax.legend(fontsize="small", framealpha=0.6)
-    held = [
-        f"{text(name)} = {x[0, i]:.3g}" for i, name in enumerate(data.inputs) if i not in columns
-    ]
-    if 0 < len(held) <= 3:  # more would not fit
-        ax.set_title(f"At {', '.join(held)}", fontsize="medium")
+    ax.set_title(_place(post, point, columns), fontsize="medium")
     ax.set(xlabel=text(data.inputs[columns[0]]), ylabel=text(data.inputs[columns[1]]))
     return ax
 

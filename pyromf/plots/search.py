@@ -1,24 +1,20 @@
 """Pictures of a search."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from torch import Tensor
 
 from pyromf.core.errors import InputError, pick
+from pyromf.plots import fronts
 from pyromf.plots.axes import axes, expect, text
 from pyromf.posterior.posterior import Posterior
 from pyromf.search.goal import undominated
-from pyromf.study import results
+from pyromf.study import results, review
 from pyromf.study.study import Study
 from pyromf.study.trial import Trial
-
-_DRAWS = 128  # enough to place the band's 5% and 95% edges
-_VALUES = 1000  # in each joint draw, whose cost is cubic in them
 
 
 def _compared(study: Study) -> list[Trial]:
@@ -83,14 +79,14 @@ def front(
 ) -> Axes:
     """The target runs, the Pareto front among them, and where the true front may lie.
 
-    The band holds 90% of the fronts of joint posterior draws, on some hundreds of points. It
-    shows what more runs might attain.
+    The band is a 90% interval for the true front, from joint posterior draws at the designs that
+    may lie on it. It shows what more runs might attain.
 
     Args:
         study: A study with several objectives.
         objectives: The two to show. With more, all the Pareto runs are marked, and the line and
             the band are for these two alone.
-        posterior: For the band. By default, `study.fit()`.
+        posterior: For the band. By default, the study's model.
         band: Whether to draw the band, which takes a fit.
         ax: The axes to draw on. By default, those of a new figure.
 
@@ -126,51 +122,14 @@ def front(
         steps = found[undominated(found)]
         ax.step(*(steps[steps[:, 0].argsort()] * sign).T, where="post", color="C0", lw=1)
     if best and band:
-        fronts = _possible_fronts(study, posterior or study.fit(), pair)
-        everything = torch.cat([found, *fronts])
-        low, high = everything[:, 0].quantile(0.002), everything[:, 0].quantile(0.998)
-        grid = torch.linspace(low, high.maximum(steps[:, 0].max()), 300, dtype=low.dtype)
-        levels = torch.stack([_attained(each, grid) for each in fronts])
-        lower, median, upper = levels.sort(0)[0][[int(q * _DRAWS) for q in (0.05, 0.5, 0.95)]]
-        upper = upper.clamp(max=everything[:, 1].max())  # where some draws attain nothing
+        post = posterior or review.posterior(study.engine)
+        grid, (lower, median, upper) = fronts.band(study, post, pair, found)
         x, label = grid * sign[0], "true front: median and 90%"
         ax.fill_between(x, lower * sign[1], upper * sign[1], color="C1", alpha=0.25, lw=0)
         ax.plot(x, median * sign[1], color="C1", label=label)
     if runs:
         ax.legend()
     return ax
-
-
-def _possible_fronts(study: Study, posterior: Posterior, pair: list[int]) -> list[Tensor]:
-    """The front in two objectives of each joint draw, in standard form."""
-    problem, goal = study.problem, study.problem.goal
-    if list(posterior.data.outputs) != problem.outputs:
-        raise InputError(f"posterior must have the outputs {problem.outputs}. Pass study.fit().")
-    domain = replace(problem.domain, space=posterior.data.space or problem.space)
-    anchors = torch.as_tensor(domain.space.encode([trial.x for trial in study.pareto()]))
-    rng = np.random.default_rng(0)
-    x = torch.cat([domain.candidates(anchors, rng) for _ in range(8)])
-    if own := problem.resolution:
-        x[:, -1] = own.size(own.target)
-    x = x.unique(dim=0)
-    # Joint draws are costly, so keep the points that have the best chance of being on the front.
-    prediction = posterior.predict(x)
-    mean, std = goal.standard(torch.as_tensor(prediction.mean)), prediction.std[:, goal.output]
-    known = goal.standard(torch.as_tensor(problem.values(study.pareto())))
-    known[:, goal.objectives :] = 0.0
-    channels = [*pair, *range(goal.objectives, len(goal.output))]
-    gap = ((mean[:, None] - known) / torch.as_tensor(std)[:, None])[..., channels]
-    hardest = torch.cat([gap[..., :2].amin(-1, keepdim=True), gap[..., 2:]], -1).amax((1, 2))
-    x = torch.cat([anchors, x[hardest.argsort()]])[: _VALUES // len(problem.outputs)]
-    draws = torch.as_tensor(posterior.sample(x, _DRAWS, seed=0))
-    feasible = [goal.standard(y)[goal.violation(y) == 0][:, pair] for y in draws]
-    return [values[undominated(values)] for values in feasible]
-
-
-def _attained(values: Tensor, grid: Tensor) -> Tensor:
-    """For each limit on the first objective, the least second one; infinite if none meets it."""
-    levels = torch.where(values[:, :1] <= grid, values[:, 1:], torch.inf)
-    return torch.nn.functional.pad(levels, (0, 0, 1, 0), value=torch.inf).amin(0)
 
 
 def hypervolume(study: Study, *, label: str | None = None, ax: Axes | None = None) -> Axes:

@@ -91,10 +91,10 @@ def _unit(data: Data, level: int) -> np.ndarray:
 def _radii(data: Data, level: int) -> tuple[float, ...]:
     """Negative for a fidelity that has other inputs, and so no near runs."""
     width, gaps = data.xs[level].shape[1], np.full(data.sizes[level], np.inf)
-    own = _unit(data, level)
+    own, most = _unit(data, level), np.inf
     for _ in range(_FEWEST_GROUPS - 1):  # each time, from the run that is farthest from the others
         gaps = np.minimum(gaps, np.linalg.norm(own - own[gaps.argmax()], axis=1))
-    most = gaps.max() or np.inf
+        most = gaps.max() or most
     points = probes(data.fidelity(level), _PROBES)
     new = ((points - data.ranges[level][0]) / data.ranges[level][1]).numpy()
     return tuple(

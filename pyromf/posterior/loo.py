@@ -1,5 +1,6 @@
 """Predictions of runs that are left out, one at a time or in groups."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -132,10 +133,15 @@ def leave_one_out(fitted: Fitted, level: int, refit: bool) -> LeaveOneOut:
     return LeaveOneOut(*(field.squeeze(-1).numpy() for field in fields), data.outputs)
 
 
-def leave_groups_out(fitted: Fitted, groups: Groups, refit: bool) -> LeaveOneOut:
+def leave_groups_out(
+    fitted: Fitted, groups: Groups, refit: bool, enough: int | None = None
+) -> LeaveOneOut:
     """The groups are dealt into a few folds, and each is predicted by a fit without its fold.
 
     Where those draws can take other runs, the fold's other groups are given back to them.
+
+    Args:
+        enough: For a quick look, the groups after which to stop. The others' figures are NaN.
     """
     data, level, labels = fitted.runs, groups.level, groups.labels
     reusable = fitted.model.capabilities.reusable_draws
@@ -144,11 +150,14 @@ def leave_groups_out(fitted: Fitted, groups: Groups, refit: bool) -> LeaveOneOut
             f"{type(fitted.model).__name__} cannot leave out a group without a new fit. Pass "
             "refit=True."
         )
-    parts = labels % (_MOST_APART if reusable and len(data.y) <= _MANY_RUNS else _FOLDS)
-    kept = {part: torch.as_tensor(~groups.hidden(parts == part)) for part in np.unique(parts)}
+    count = _MOST_APART if enough is None else 2 * _FOLDS
+    count = count if reusable and len(data.y) <= _MANY_RUNS else _FOLDS
+    parts, share = labels % count, min(1, (enough or len(groups)) / len(groups))
+    chosen = np.unique(parts)[: math.ceil(share * count)]
+    kept = {part: torch.as_tensor(~groups.hidden(parts == part)) for part in chosen}
     observed = data.ys[level].reshape(len(labels), -1)
-    figures, base = observed.new_empty((3, *observed.shape)), fitted
-    for fold in range(min(_FOLDS, len(groups))):
+    figures, base = observed.new_full((3, *observed.shape), torch.nan), fitted
+    for fold in range(min(_FOLDS, len(kept))):
         own = [part for part in kept if part % _FOLDS == fold]
         if refit:
             seen = torch.as_tensor(~groups.hidden(np.isin(parts, own)))

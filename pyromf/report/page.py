@@ -1,33 +1,25 @@
 """A study as one HTML page, which loads nothing and runs no script."""
 
-import math
 import warnings
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jinja2
-import numpy as np
-from scipy import stats
 
 import pyromf
 from pyromf import plots
+from pyromf.core.digits import USUAL, shown
 from pyromf.core.errors import ExtrapolationWarning, FitError, InferenceWarning, InputError
 from pyromf.core.space import Point
 from pyromf.posterior.posterior import Posterior
-from pyromf.report import answer, failures, meshes, slices, sources
+from pyromf.report import answer, belief, failures, meshes, slices, sources
 from pyromf.report.pictures import Picture, label, picture
-from pyromf.search.strategies import active_learning
-from pyromf.study import denoising, extras, results
+from pyromf.study import denoising, extras, results, review
 from pyromf.study.study import Study
 from pyromf.study.trial import Trial
 
-_DRAWS = 128  # enough to place a band, and each picture's cost grows with them
-_MANY, _SETTLED_DRAWS = 200, 32  # past so many runs each draw is slow, and the draws differ little
-_NO_MODEL: dict[str, Any] = {"slight": [], "findings": None, "checks": [], "errors": {}}
+_NO_MODEL: dict[str, Any] = {"slight": [], "findings": None, "checks": []}
 _FEWEST = 3  # target runs, below which a model has nothing to be checked against
-_MOST_REFITTED = 10  # values: with more, none sways the fit enough to be worth a fit without it
-_VERDICTS = [(0.25, "well"), (0.7, "roughly")]  # by the error, as a share of the runs' spread
-_UNLIKELY = 0.02  # the chance of so few runs in their intervals, below which those are too narrow
 
 
 def page(study: Study, title: str, start: Point | None = None) -> str:
@@ -62,6 +54,7 @@ def page(study: Study, title: str, start: Point | None = None) -> str:
         "units": problem.units,
         "trials": trials,
         "columns": list(dict.fromkeys([*inputs, *outputs])),
+        "finer": {name: n - USUAL for name, n in answer.digits(problem, trials).items()},
         "label": partial(answer.label, problem),
         "notes": results.notes(problem, trials, changes),
         "changes": changes,
@@ -104,28 +97,21 @@ def _modelled(
         why = f"This needs {_FEWEST} complete runs at {problem.target}, and the study has {count}."
         return None, _NO_MODEL | {"no_model": why}
     try:
-        post = study.fit(draws=_DRAWS if len(study.trials) <= _MANY else _SETTLED_DRAWS)
+        post, tied = review.posterior(study.engine), bool(slices.tied(problem))
         pictures, slight = slices.slices(problem, post, design, decisive) if design else ([], [])
+        checks, pictured = review.checks(study.engine), slices.shown(problem, decisive)
+        independent = not (tied or problem.pool or problem.resolution)
         return post, {
             "no_model": None,
             "model": post.fitted.headline(),
-            "problems": post.diagnostics.problems,
             "slices": pictures,
             "slight": slight,
             "findings": study.findings() if design and not problem.learns else None,
-            "errors": _errors(study, post) if problem.learns else {},
-            "checks": _checks(post, independent=not slices.tied(problem)),
-            "tied": bool(slices.tied(problem)),
+            "checks": belief.beliefs(post, checks, pictured, independent),
+            "tied": tied,
         }
     except (FitError, InputError) as error:
         return None, _NO_MODEL | {"no_model": f"The model could not be fitted: {error}"}
-
-
-def _errors(study: Study, post: Posterior) -> dict[str, float]:
-    """The root mean square error that a surrogate expects of itself, over the whole space."""
-    space = active_learning.reference(study.engine.history())
-    errors = active_learning.estimated_error(post.fitted, space)
-    return dict(zip(study.problem.outputs, errors.tolist(), strict=True))
 
 
 def _progress(study: Study, post: Posterior | None) -> list[Picture]:
@@ -160,60 +146,9 @@ def _templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= {"shown": _shown, "percent": _percent}
+    templates.filters |= {"shown": shown, "percent": _percent}
     return templates
 
 
-def _shown(value: Any, digits: int = 6) -> str:
-    if isinstance(value, float):  # rounded first, so that 1234 to three digits is not 1.23e+03
-        return "" if math.isnan(value) else f"{float(f'{value:.{digits}g}'):g}"
-    return "" if value is None else str(value)
-
-
 def _percent(share: float) -> str:
-    return "under 0.01%" if 0 < share < 1e-4 else f"{_shown(100.0 * share, 2)}%"
-
-
-class Check(NamedTuple):
-    """`error` and `spread` are root mean squares: of the held-out runs, and about their mean."""
-
-    output: str
-    verdict: str
-    error: float
-    spread: float
-    inside: int
-    runs: int
-    overconfident: bool
-    pictures: list[Picture]
-
-    @property
-    def doubtful(self) -> bool:
-        return bool(self.spread) and (self.overconfident or self.verdict == "poorly")
-
-
-def _checks(post: Posterior, independent: bool) -> list[Check]:
-    """Whether the model can be believed, from how it predicts runs that it has not seen.
-
-    Importance is drawn only if the inputs are `independent`, as its indices assume.
-    """
-    loo, found = post.loo(refit=post.data.ys[-1].numel() <= _MOST_REFITTED), []
-    for k, name in enumerate(post.data.outputs):
-        columns = np.array(
-            [a.reshape(len(loo), -1)[:, k] for a in (loo.observed, loo.residual, loo.std)]
-        )
-        observed, errors, stds = columns[:, ~np.isnan(columns[0])]
-        if not len(observed):
-            continue
-        error, spread = float(np.sqrt(np.mean(errors**2))), float(observed.std())
-        verdict = next((words for most, words in _VERDICTS if error <= most * spread), "poorly")
-        inside = int(np.sum(np.abs(errors) <= 1.96 * stds))
-        narrow = bool(stats.binom.cdf(inside, len(errors), 0.95) < _UNLIKELY)
-        draws = {
-            "Each run, as the others predict it.": partial(plots.leave_one_out, loo, output=k),
-            "A curve below the grey is overconfident.": partial(plots.calibration, loo, output=k),
-        }
-        if independent:
-            draws["How much each input matters."] = partial(plots.importance, post, output=k)
-        pictures = [picture(caption, draw, (3.8, 3.1)) for caption, draw in draws.items() if spread]
-        found.append(Check(name, verdict, error, spread, inside, len(errors), narrow, pictures))
-    return found
+    return "under 0.01%" if 0 < share < 1e-4 else f"{shown(100.0 * share, 2)}%"

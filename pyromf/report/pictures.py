@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 
 from pyromf.core.errors import InputError
@@ -23,6 +24,7 @@ _STYLE: Any = {
     "axes.formatter.limits": (-4, 5),
     "legend.fontsize": "small",
 }
+_MARGINS = np.array([[0.9, 0.55], [0.2, 0.2]])  # in inches: left and bottom, then right and top
 _NOT_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")  # in a name, these would break the image
 
 
@@ -34,13 +36,24 @@ class Picture(NamedTuple):
 
 
 def picture(
-    caption: str, draw: Callable[..., Any], size: tuple[float, float], rows: int = 0
+    caption: str,
+    draw: Callable[..., Any],
+    size: tuple[float, float],
+    rows: int = 0,
+    plain: bool = False,
 ) -> Picture:
-    """What `draw(ax=)` draws on one axes; or with `rows`, on a column of them."""
+    """What `draw(ax=)` draws on one axes; or with `rows`, on a column of them.
+
+    Args:
+        plain: Whether its ticks are short numbers. Set margins then do, which halves the time.
+    """
     image = io.BytesIO()
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|constrained_layout")
-        figure = Figure(size, layout="constrained")
+        figure = Figure(size, layout=None if plain else "constrained")
+        if plain:
+            (left, bottom), (right, top) = _MARGINS / size
+            figure.subplots_adjust(left, bottom, 1 - right, 1 - top, hspace=0.16)
         column = figure.subplots(rows or 1, sharex=True, squeeze=False)[:, 0]
         try:
             draw(ax=column if rows else column[0])

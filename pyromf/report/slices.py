@@ -1,15 +1,18 @@
 """The model along each input through one design, with the others held."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.ticker import LogLocator
 
+from pyromf.core.columns import Encoded
+from pyromf.core.digits import USUAL, enough
 from pyromf.core.space import Point
 from pyromf.core.variables import Log, Real
 from pyromf.plots.axes import text
+from pyromf.plots.support import is_far, mark_far, view
 from pyromf.posterior.posterior import Posterior
 from pyromf.report.pictures import Picture, label, picture
 from pyromf.study.problem.problem import Problem
@@ -26,7 +29,8 @@ class _Slice(NamedTuple):
     name: str
     values: list[Any]
     allowed: np.ndarray  # by the input constraints
-    curves: np.ndarray  # (3, values, outputs): the band's lower edge, the median, the upper edge
+    curves: np.ndarray  # (3, values, outputs): the median, and the band's lower and upper edge
+    far: np.ndarray  # from every target run
 
 
 def slices(
@@ -41,14 +45,31 @@ def slices(
     found = [_slice(problem, post, through, name) for name in problem.inputs if name not in idle]
     if not (kept := [each for each in found if each.allowed.sum() > 1]):
         return [], []
-    effects = np.array([np.ptp(each.curves[1], axis=0) for each in kept])
+    effects = np.array([np.ptp(each.curves[0], axis=0) for each in kept])
     effects /= effects.max(0).clip(min=1e-300)
     weights = effects[:, np.isin(problem.outputs, list(decisive))].max(1, initial=0)
     slight = [each.name for each, weight in zip(kept, weights, strict=True) if weight < _SLIGHT]
     kept = [kept[i] for i in sorted(np.argsort(-effects.max(1), kind="stable")[:_MOST_INPUTS])]
-    ranges = [_range(problem, design, kept, k) for k in range(len(problem.outputs[:_MOST_OUTPUTS]))]
+    ranges = {k: _range(problem, design, kept, k) for k in shown(problem, decisive)}
     size, draw = (3.0, 0.6 + 1.5 * len(ranges)), partial(_draw, problem, design, ranges)
-    return [picture(f"Along {s.name}", partial(draw, s), size, len(ranges)) for s in kept], slight
+
+    def is_plain(variable: Any) -> bool:
+        if not isinstance(variable, Real):
+            return False
+        ends = (variable.low, variable.high), *ranges.values()
+        return all(enough(*each) <= USUAL + 1 for each in ends)
+
+    plain = {name: is_plain(each) for name, each in problem.space.variables.items()}
+    return [
+        picture(f"Along {each.name}", partial(draw, each), size, len(ranges), plain[each.name])
+        for each in kept
+    ], slight
+
+
+def shown(problem: Problem, decisive: Collection[str]) -> list[int]:
+    """The outputs that get pictures: of many, the `decisive` ones first."""
+    order = sorted(range(len(problem.outputs)), key=lambda k: problem.outputs[k] not in decisive)
+    return sorted(order[:_MOST_OUTPUTS])
 
 
 def tied(problem: Problem) -> set[str]:
@@ -66,41 +87,42 @@ def _slice(problem: Problem, post: Posterior, through: Point, name: str) -> _Sli
     if name in tied(problem) and problem.candidates is None:
         pairs = zip(values, problem.space.encode(points), strict=True)
         points = [problem.domain.fixing({name: value}).point(row) for value, row in pairs]
-    prediction = post.predict((post.data.space or problem.space).encode(points))
+    x = (post.data.space or problem.space).encode(points)
+    prediction = post.predict(Encoded(x))
     lower, upper = prediction.interval(0.95)
-    curves = np.stack([lower, prediction.median, upper]).reshape(3, len(values), -1)
-    return _Slice(name, values, np.array([problem.admits(x) for x in points]), curves)
+    curves = np.stack([prediction.median, lower, upper]).reshape(3, len(values), -1)
+    allowed = np.array([problem.admits(point) for point in points])
+    far = is_far(post.data, x[:, :-1] if problem.resolution else x)  # a run at any size counts
+    return _Slice(name, values, allowed, curves, far)
 
 
 def _range(problem: Problem, design: Trial, kept: Sequence[_Slice], k: int) -> tuple[float, float]:
     """One range for all of an output's panels, so that their slopes can be compared."""
     name = problem.outputs[k]
-    lower, middle, upper = np.hstack([each.curves[:, :, k] for each in kept])
     marks = [design.outputs[name], *(each.value for each in problem.limits if each.output == name)]
-    low, high = min(middle.min(), *marks), max(middle.max(), *marks)
-    room = _BAND_ROOM * (high - low) or abs(high) or 1.0
-    low, high = max(low - room, min(low, lower.min())), min(high + room, max(high, upper.max()))
-    pad = 0.06 * (high - low) or room
-    return low - pad, high + pad
+    return view(np.hstack([each.curves[:, :, k] for each in kept]), marks, _BAND_ROOM)
 
 
 def _draw(
     problem: Problem,
     design: Trial,
-    ranges: Sequence[tuple[float, float]],
+    ranges: Mapping[int, tuple[float, float]],
     along: _Slice,
     ax: Any,
 ) -> None:
     variable, at = problem.space.variables[along.name], design.x[along.name]
     ranged, units = isinstance(variable, Real), problem.units
     x = np.array(along.values, float) if ranged else np.arange(len(along.values))
-    for k, (panel, (low, high)) in enumerate(zip(ax, ranges, strict=True)):
-        name, (lower, middle, upper) = problem.outputs[k], along.curves[:, :, k]
+    for panel, (k, (low, high)) in zip(ax, ranges.items(), strict=True):
+        name, (middle, lower, upper) = problem.outputs[k], along.curves[:, :, k]
         if ranged:
             panel.fill_between(x, lower, upper, color="C0", alpha=0.22, linewidth=0)
             panel.plot(x, middle, color="C0")
             panel.fill_between(x, low, high, ~along.allowed, color="0.5", alpha=0.2, linewidth=0)
+            mark_far(panel, x, along.far)
         else:
+            for place in x[along.far]:
+                mark_far(panel, place + np.array([-0.4, 0.4]), np.ones(2, bool))
             colors = ["C0" if each else "0.7" for each in along.allowed]
             panel.vlines(x, lower, upper, colors, alpha=0.3, linewidth=7)
             panel.scatter(x, middle, 90, colors, marker="_")
@@ -110,6 +132,7 @@ def _draw(
         place = at if ranged else along.values.index(at)
         panel.plot(place, design.outputs[name], "ko", markersize=5)
         panel.set(ylim=(low, high), ylabel=label(name, units))
+        panel.locator_params(axis="y", nbins=4)
     ax[-1].set(
         xlabel=label(along.name, units), xscale="log" if isinstance(variable, Log) else "linear"
     )

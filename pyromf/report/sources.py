@@ -8,8 +8,12 @@ import numpy as np
 
 from pyromf.core.data import Data
 from pyromf.core.errors import FitError, InputError
+from pyromf.inference.settings import MAP
+from pyromf.inference.warm_start import ModeStart
 from pyromf.models.gp import GP
 from pyromf.plots.axes import text
+from pyromf.posterior.fitted import fit
+from pyromf.posterior.posterior import Posterior
 from pyromf.report.pictures import Picture, label, picture
 from pyromf.study.problem.problem import Problem
 from pyromf.study.training import aligned
@@ -103,7 +107,7 @@ def _values_at(
         gaps = [np.linalg.norm((at - row) / span, axis=1).min() for row in x]
         near = np.argsort(gaps, kind="stable")[:_NEAREST]
         data = Data(x[near], y[near], bounds=problem.space.bounds)
-        post = GP(kernel="matern52").fit(data, method="map", seed=0)
+        post = Posterior(fit(GP(kernel="matern52"), data, MAP(), 0, ModeStart()))
         values[~paired] = post.predict(at[~paired]).mean
     return values, paired
 

@@ -90,10 +90,21 @@ class Tuning:
     # Stopping.
     chance: float = 0.05  # a gain is unlikely if it has less than this chance
     gain_draws: int = 240
-    caution: float = 2.0  # widens them: a model that has steered its own runs is too sure of itself
+    gain_points: int = 200  # the most promising: a joint draw's cost is cubic in them
+    body: float = 0.15  # the gains between this quantile and its opposite are widened,
+    caution: float = 5.0  # by this factor: a model that has steered its own runs is too sure
     runs_to_stop: int = 5  # for each input and one more: with fewer, no model can rule out a well
     runs_to_say: int = 3  # and with fewer than these, its idea of the gain means nothing
+    least_runs: int = 5  # of those, at the target
     quiet_runs: int = 3  # the latest, which must together have gained less than the tolerance
+
+    # Checks of a study's model. A surprise is a held-out run's error, in its predicted stds.
+    near: float = 0.05  # of each input's range, on either side of a best design
+    groups_to_say: int = 4  # with fewer held out, their errors say nothing of a new design's
+    groups_to_vouch: int = 6  # and with fewer than these, any bands can look wide enough by chance
+    least_inside: float = 0.9  # of the groups, in 95% intervals that are vouched for
+    most_surprise: float = 1.1  # their root mean square, plus nearly three of its standard errors
+    least_share: float = 0.1  # of a held-out run's std that is the function's, and not its noise
 
     # Failures.
     safe: float = 0.8  # the least chance of success at which a run is made, while there is one

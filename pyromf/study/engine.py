@@ -297,7 +297,7 @@ class Engine:
         names, left = list(problem.fidelities), limit - total(spent)
         cheap = [level for level in cheap if names[level] in problem.runnable]
 
-        self._check_runs(trials)
+        self.check_runs(trials)
 
         def history(runs: Sequence[Trial]) -> History:
             return replace(self.history(runs), tolerance=self.tolerance, remaining=left)
@@ -309,7 +309,7 @@ class Engine:
         level = names.index(fidelity)
         return proposer.at_source(level, trials) if level in cheap else SPENT
 
-    def _check_runs(self, trials: Sequence[Trial]) -> None:
+    def check_runs(self, trials: Sequence[Trial]) -> None:
         if known := self.problem.knowledge:
             domain, runs = training_trials(self.problem, trials)
             knowledge.check_trials(known, runs)
@@ -422,7 +422,7 @@ class Engine:
         from pyromf.search.surrogate.training import training_data
 
         options.setdefault("seed", self.seed)
-        self._check_runs(self.trials())
+        self.check_runs(self.trials())
         history = self.history()
         if isinstance(strategy := self.strategy, Reporter):
             return strategy.fit(history, **options)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyromf.core import named
 from pyromf.core.errors import InputError
-from pyromf.study import notebook, ranking, results
+from pyromf.study import notebook, ranking, results, review
 from pyromf.study.denoising import Estimate
 from pyromf.study.engine import Engine
 from pyromf.study.explanation import Explanation, explained
@@ -97,14 +97,13 @@ class Queries:
         return found and dict(found)
 
     def findings(self) -> "Findings":
-        """How much is left to gain, and which sources are of no use, from one quick fit.
+        """How much is left to gain, how far the model is off, and which sources are of no use.
 
         Returns:
-            `.gain`, the improvement that has a 5% chance of being exceeded, and `.dropped`.
+            `.gain_interval` and its upper end `.gain`; by output, `.error_near_best`,
+            `.error_over_box` and `.bands_hold`; and `.dropped`.
         """
-        from pyromf.search.findings import findings
-
-        return findings(self.engine.history(), self.engine.model, self.seed)
+        return copy.deepcopy(review.findings(self.engine))
 
     def explain(self, trial: Trial | int | str) -> Explanation:
         """Why a trial was chosen, and what was predicted for it then, beside what came.

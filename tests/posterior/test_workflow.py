@@ -98,8 +98,10 @@ def test_compare(svi, hmc):
 
 
 def test_compare_takes_other_models_and_point_estimates(svi):
-    comparison = mf.compare({"alone": mf.GP().fit(XS[1], YS[1], method="map"), "fused": svi})
-    assert comparison.table["loo rmse"].idxmin() == "fused"
+    comparison = mf.compare(
+        {"alone": mf.GP().fit(XS[1], YS[1], method="map"), "fused": svi}, refit=False
+    )
+    assert comparison.table["loo rmse"].idxmin() == comparison.table.index[0] == "fused"
     comparison.plot().canvas.draw()
 
 

@@ -130,7 +130,7 @@ def test_a_slice_through_a_mixture_stays_a_mixture():
         study.tell(trial, trial.x["b"] + trial.x["c"])
     found = slices._slice(problem, study.fit(method="map"), {"a": 0.5, "b": 0.25, "c": 0.25}, "a")
     assert found.allowed.all()
-    np.testing.assert_allclose(found.curves[1, :, 0], 1 - np.array(found.values), atol=0.05)
+    np.testing.assert_allclose(found.curves[0, :, 0], 1 - np.array(found.values), atol=0.05)
 
 
 def test_an_unrelated_source_is_not_flattered():
