@@ -36,10 +36,10 @@ def read(folder: Path, name: str) -> tuple[list[np.ndarray], list[np.ndarray]]:
     return [x[each] for each in rows], [table["y"].to_numpy()[each] for each in rows]
 
 
-def split(xs, ys, costly: int, seed: int):
+def split(xs, ys, costly: int, seed: int, most: int = CHEAP):
     """Runs to fit, then other costly rows to test on."""
     rng = np.random.default_rng([seed, costly])
-    cheap, order = rng.permutation(len(xs[0]))[:CHEAP], rng.permutation(len(xs[1]))
+    cheap, order = rng.permutation(len(xs[0]))[:most], rng.permutation(len(xs[1]))
     seen, tested = order[:costly], order[costly : costly + TESTED]
     return [xs[0][cheap], xs[1][seen]], [ys[0][cheap], ys[1][seen]], xs[1][tested], ys[1][tested]
 
@@ -75,14 +75,27 @@ def cells(folder: Path, names: list[str], seeds: range) -> Iterator[list]:
                 yield [table, costly, name, *figures, np.median([time for _, time in runs])]
 
 
+def speed(folder: Path, seed: int) -> None:
+    """A large fit and a large prediction. It uses the public interface, so it runs on a release."""
+    table, x = read(folder, "freesolv"), np.random.default_rng(seed).random((10_000, 10))
+    post = mf.fit(*split(*table, 16, seed)[:2], verbose=False, seed=seed)
+    *runs, tested, y = split(*table, 160, seed, 600)
+    large, seconds = common.timed(mf.fit, *runs, verbose=False, seed=seed)
+    row = [seconds, common.r2(y, large.predict(tested).mean), common.timed(post.predict, x)[1]]
+    common.print_table(["Seconds to fit 600 + 160", "Its R2", "To predict 10,000 points"], [row])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     parser.add_argument("--seeds", type=int, nargs=2, default=[300, 310], metavar=("FROM", "TO"))
     parser.add_argument("--whole", action="store_true", help="leave one out of the whole wind farm")
+    parser.add_argument("--speed", action="store_true", help="time a large fit and prediction")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
+    if arguments.speed:
+        return speed(arguments.folder, arguments.seeds[0])
     if arguments.whole:
         loo = mf.fit(*read(arguments.folder, "windfarm"), verbose=False, seed=0).loo()
         return print(f"Mean absolute error: {np.abs(loo.residual).mean():.4f}")

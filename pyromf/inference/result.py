@@ -12,6 +12,7 @@ from pyromf.core.handlers import Rename, Values
 from pyromf.inference.diagnostics import Diagnostics, combined, diagnose
 
 SLIGHT = 0.1  # a member with less of a blend than this does not speak for it
+SETTLED = "_settled"  # an internal site, so that it is saved
 # Of independent samplers, these statistics are the worst one's. The others add up.
 _JOINED = {
     "acceptance_rate": torch.minimum,
@@ -74,6 +75,12 @@ class Inference:
     warm_start: WarmStart | None = None
     checks: Callable[[], Diagnostics] | None = None
     guide: Callable[[], Any] | None = None
+
+    @property
+    def settled(self) -> bool:
+        """Whether every part says, by `SETTLED`, that half the usual draws predict as well."""
+        said = [each for name, each in self.draws.items() if name.endswith(SETTLED)]
+        return bool(said) and all(bool(each[0]) for each in said)
 
     def take(self, index: Tensor | slice) -> Values:
         return {name: value[index] for name, value in self.draws.items()}

@@ -12,6 +12,7 @@ from torch import Tensor
 from pyromf.core.data import Data
 from pyromf.core.float64 import ordinary_tensors
 from pyromf.core.handlers import isolated
+from pyromf.core.heap import keep_arrays
 from pyromf.gp import subsets
 from pyromf.gp.held_out import HeldOut
 from pyromf.gp.subsets import INDUCING
@@ -73,7 +74,8 @@ class Fitted:
         """The draws that predictions use."""
         count, (least, most) = self.inference.count, _COMPONENTS
         held = max(8, _HELD // (subsets.size(self.data) + 1) ** 2)
-        kept = min(count, max(least, count // 8), most, held)
+        share = 2 if self.inference.settled and not self.in_chains else 1
+        kept = min(count, max(least, count // 8) // share, most, held)
         return torch.linspace(0, count - 1, kept).long() if self.in_chains else torch.arange(kept)
 
     def condition(self, draws: Tensor) -> Conditional:
@@ -105,6 +107,7 @@ class Fitted:
         """The mixture at x, a few rows at a time."""
         held = min(len(self.data.y) + self.data.slopes, INDUCING)
         step = max(64, _CHUNK // (len(self.components) * (8 + held)))
+        keep_arrays()
         for start in range(0, len(x), step):
             rows = slice(start, start + step)
             yield rows, self._predictor.mixture(x[rows] if len(x) > step else x, levels)
@@ -177,6 +180,7 @@ def fit(
 ) -> Fitted:
     """Infer the posterior. `start` is the `inference.warm_start` of an earlier, similar fit."""
     chosen = custom_code.with_declared_guide(model, settings)
+    keep_arrays()
 
     def infer(part: Data, output: str | None) -> Inference:
         own = start if output is None else start_of(start, output)

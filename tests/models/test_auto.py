@@ -10,9 +10,11 @@ from scipy.stats import multivariate_normal
 
 import pyromf as mf
 from pyromf import problems
+from pyromf.core.handlers import isolated
 from pyromf.inference.result import scoped
 from pyromf.models.auto.blend import allot
 from pyromf.models.auto.candidates import candidates
+from pyromf.models.evidence import by_laplace
 
 GRID = np.linspace(0, 1, 41)[:, None]
 QUIET = {"verbose": False, "draws": 128, "seed": 0}
@@ -188,3 +190,65 @@ def test_two_close_costly_runs_leave_an_honest_band():
     post = mf.fit(xs, [cheap(xs[0]), costly(xs[1])], draws=64, verbose=False, seed=0)
     lower, upper = post.predict(GRID).interval()
     assert np.mean((lower <= costly(GRID)) & (costly(GRID) <= upper)) > 0.7
+
+
+def decades(n, seed):
+    unit = mf.designs.latin_hypercube(n, 2, seed=seed)
+    return np.column_stack([10 ** (3 * unit[:, 0] - 2), 1 + unit[:, 1]])
+
+
+def test_an_input_that_spans_decades_gets_a_log_which_is_saved(capsys, tmp_path):
+    def f(x):
+        return np.sin(np.log(x[:, 0])) + x[:, 1]
+
+    xs, new = [decades(50, 0), decades(6, 1)], decades(100, 2)
+    data = mf.Data(xs, [f(xs[0]), 1.2 * f(xs[1])], inputs=["load", "span"])
+    post = mf.fit(data, draws=64, seed=0)
+    assert post.model.log_inputs == ("load",)
+    assert "It sees the log of load." in capsys.readouterr().out
+    mean = post.predict(new).mean
+    assert np.abs(mean - 1.2 * f(new)).max() < 0.05
+    slope = post.gradient([[1.0, 1.5]]).mean
+    np.testing.assert_allclose(slope, [[1.2, 1.2]], rtol=0.05)
+    assert np.isfinite(post.predict([[0.0, 1.5]]).mean).all()
+    post.save(tmp_path / "fit")
+    np.testing.assert_allclose(mf.load(tmp_path / "fit").predict(new).mean, mean)
+
+
+def test_a_log_is_taken_only_where_it_helps_and_may_be():
+    x = decades(20, 0)
+    assert mf.Auto().prepare_for(mf.Data(x, x[:, 0] + x[:, 1])).log_inputs == "auto"
+    data = mf.Data(x, np.sin(np.log(x[:, 0])))
+    assert mf.Auto().prepare_for(data).log_inputs == ("x0",)
+    assert mf.Auto(priors={"lengthscale": 1.0}).prepare_for(data).log_inputs == "auto"
+    with pytest.raises(mf.InputError, match="so it has no log"):
+        mf.Auto(log_inputs=[0]).fit(x - 1, x[:, 1])
+
+
+def test_a_displaced_source_is_found():
+    xs, ys = runs([lambda x: wave(x - 0.06) ** 3, lambda x: wave(x) ** 3], (50, 6))
+    post = mf.fit(xs, ys, **QUIET)
+    assert weights(post)["Shifted"] > 0.9
+    assert post.draws["Shifted.shift"].mean() == pytest.approx(0.06, abs=0.005)
+
+
+def test_hopeless_candidates_are_not_fitted(monkeypatch):
+    monkeypatch.setattr(mf.MFDGP, "infer", None)
+    rng = np.random.default_rng(0)
+    xs = [rng.random((n, 2)) for n in (70, 20)]
+    post = mf.fit(xs, [np.abs(x - 0.5).sum(1) + rng.normal(0, 0.1, len(x)) for x in xs], **QUIET)
+    assert weights(post)["MFDGP"] == weights(post)["GP"] == 0
+    assert np.ptp(post.draws["GP.noise"], axis=0).max() == 0  # its mode alone
+
+
+def test_the_first_look_is_near_the_evidence_by_importance_sampling():
+    x = np.linspace(0, 1, 40)
+    data = mf.Data(x, np.sin(7 * x) + np.random.default_rng(0).normal(0, 0.1, 40))
+    with isolated(0):
+        density, look = mf.GP()._density(data), mf.GP()._estimate(data, None)
+        general = by_laplace(density, look.starts)
+        peak = torch.from_numpy(look.starts[0].within(density.shapes))
+        proposal = torch.distributions.Normal(peak, 0.4)
+        z = proposal.sample((4000,))
+        exact = (density.values(z) - proposal.log_prob(z).sum(1)).logsumexp(0) - np.log(4000)
+    assert [look.evidence, general.evidence] == pytest.approx([float(exact)] * 2, abs=0.6)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyromf.gp.held_out import HeldOut
-from pyromf.inference.result import Inference, checks_of, merge
+from pyromf.inference.result import SETTLED, Inference, checks_of, merge
 from pyromf.posterior.conditional import Conditional
 from pyromf.posterior.mixture import Mixture
 
@@ -21,7 +21,7 @@ class Member(NamedTuple):
     weight: float
 
 
-def blended(members: Mapping[str, Member], names: Sequence[str]) -> Inference:
+def blended(members: Mapping[str, Member], names: Sequence[str], settled: bool) -> Inference:
     """Each model's draws under its name. "_choice" has each draw's model, by `names`."""
     fits = {name: each.fit for name, each in members.items()}
     weights = {name: each.weight for name, each in members.items()}
@@ -36,7 +36,8 @@ def blended(members: Mapping[str, Member], names: Sequence[str]) -> Inference:
         draws = draws | {key: shares.new_full([fit.count], each) for key, each in figures.items()}
         fits[name] = dataclasses.replace(fit, draws=draws, weigh=None)
     merged, numbers = merge(fits), torch.tensor([names.index(name) for name in fits])
-    draws = merged.draws | {"_choice": numbers[choice].double()}
+    own = {"_choice": numbers[choice].double(), SETTLED: shares.new_full([len(choice)], settled)}
+    draws = merged.draws | own
     return dataclasses.replace(merged, draws=draws, checks=checks)
 
 

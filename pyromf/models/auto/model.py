@@ -23,7 +23,7 @@ from pyromf.models.ar1 import AR1
 from pyromf.models.auto import logs
 from pyromf.models.auto.blend import Blend, blended
 from pyromf.models.auto.candidates import candidates
-from pyromf.models.auto.weighing import weighed
+from pyromf.models.auto.weighing import FEW_RUNS, weighed
 from pyromf.models.base import Model, per_output
 from pyromf.models.gp import GP
 from pyromf.models.kernel_model import JUDGED, TransformedModel
@@ -77,7 +77,7 @@ class Auto(TransformedModel):
         """With the inputs whose logs the evidence asks for, if they are for it to choose."""
         super().prepare_for(data)
         in_x = any("length" in str(key) or "shift" in str(key) for key in self.priors)
-        free = self.log_inputs == "auto" and not (in_x or data.latent)
+        free = self.log_inputs == "auto" and not (in_x or data.latent or data.slopes)
         if not (free and len(data.y) >= _LEAST_FOR_LOGS and (offered := logs.spanning(data))):
             return self
         latent = self.observation_for(data).latent(data).replace(student=False)
@@ -194,8 +194,11 @@ class Auto(TransformedModel):
     def infer(self, data: Data, settings: Settings, start: WarmStart | None) -> Inference:
         logged = self._logged(data)
         start = start if isinstance(start, _Starts) and start.logged == logged else None
-        members = weighed(self._suited(data), self._seen(data), settings, start)
-        fit = blended(members, list(candidates(data)))
+        models = self._suited(data)
+        members = weighed(models, self._seen(data), settings, start)
+        # With more than a few runs, a shallow model's draws predict much alike.
+        shallow = all(isinstance(models[k], Shallow) for k, each in members.items() if each.weight)
+        fit = blended(members, list(candidates(data)), shallow and len(data.y) > FEW_RUNS)
         assert isinstance(fit.warm_start, PartStarts)
         guide = refusing(f"Auto is a blend, which has no one guide. {_ONE_MODEL}")
         return dataclasses.replace(

@@ -21,8 +21,8 @@ from pyromf.models.evidence import Estimate, evidence
 from pyromf.models.shallow.model import Shallow
 
 _TRUST = 0.5  # the power on each model's density: from a few runs, it is a noisy guide
-_FEW_RUNS = 48  # every fit of so few is quick, and a mode says little of their evidence
-_HOPELESS = 0.015  # a weight that would hardly bring one of a prediction's 64 draws
+FEW_RUNS = 48  # every fit of so few is quick, and a mode says little of their evidence
+_HOPELESS = 0.015  # a weight that would hardly bring one of a prediction's draws
 _STEPS = 8  # of SVI from a mode, where there are more than a few runs
 
 
@@ -81,7 +81,7 @@ def _judged(data: Data) -> Data:
 def _is_screened(models: Mapping[str, Model], data: Data, judged: Data) -> bool:
     """Not under priors of the user's, which a first look at a deep model would not see."""
     first, runs = next(iter(models.values())), subsets.some(judged, subsets.FITTED)
-    if len(data.y) <= _FEW_RUNS or any(each.priors for each in models.values()):
+    if len(data.y) <= FEW_RUNS or any(each.priors for each in models.values()):
         return False
     return isinstance(first, Shallow) and first._marginal(runs) is not None
 
