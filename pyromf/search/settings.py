@@ -61,9 +61,11 @@ class Tuning:
     # Trust regions and basins.
     least_radius: float = 1e-4
     region_runs: int = 2  # the fewest neighbours of its centre, however much their gradients tell
+    sloped_reach: float = 1.0
     reopened_radius: float = 0.25  # until enough runs have followed a revision
     short_step: float = 0.005  # a basin has converged once a step this short changes the objective
     small_gain: float = 1e-3  # by less than this share of its spread
+    sloped_gain: float = 1e-6  # with gradients: gains then vanish at an optimum, not in a valley
     scouted_step: float = 0.03  # a source can scout the next basin, so with one a longer step does
     restart_step: float = 0.02  # and so it does in a basin that is not the best,
     restart_gain: float = 0.05  # where the gain is this share of what it lacks

@@ -16,6 +16,7 @@ def has_converged(history: History, row: int) -> bool:
     values = goal.standard(history.y)[:, 0]
     step = TUNING.scouted_step if history.target else TUNING.short_step
     share = TUNING.small_gain * (history.width if history.target else 1)
+    share = TUNING.sloped_gain if history.worth > 1 else share
     far = values[rows[history.distance(best)[rows] > TUNING.one_basin]]
     spread = abs(np.median(far) - values[best]) if len(far) else 0.0
     small = max(share * spread, (history.tolerance or 0) / 4)
