@@ -48,9 +48,7 @@ class WithSlopes(Marginal):
         super().__init__(kernel, data)
         self.count, self.blocks = len(self.u), slopes.by_run(len(self.u))
         none, zeros = np.zeros(len(slopes.y)), np.zeros(self.count)
-        excess = Rows.of(data).excess
         self.sizes = np.r_[zeros, slopes.size.numpy() ** 2]
-        self.slope_excess = 0.0 if excess is None else np.r_[zeros, excess[slopes.run].numpy() ** 2]
         self.excess = np.r_[self.excess + zeros, none]
         self.learned, self.known = np.r_[self.learned, none], np.r_[self.known, none]
         self.residual = np.r_[self.residual, slopes.y.numpy()]
@@ -72,15 +70,11 @@ class _Sloped(Evaluation):
     def _besides(self, theta: Arrays) -> tuple[np.ndarray, Any]:
         runs = self.runs
         self._errors = theta["gradient_noise"].reshape(-1)[runs.level] ** 2 * runs.sizes
-        self._misfits = theta.get("gradient_misfit", 0.0) ** 2 * runs.slope_excess
-        return super()._besides(theta)[0], self._errors + self._misfits
+        return super()._besides(theta)[0], self._errors
 
     def _of_besides(self, by_covariance: np.ndarray, by_noise: np.ndarray, a: np.ndarray) -> Arrays:
         each = (self._errors * (self.runs.level == q) for q in range(len(self.rates)))
-        return {
-            "gradient_noise": np.array([self._of_noise(own, by_noise, a) for own in each]),
-            "gradient_misfit": self._of_noise(self._misfits, by_noise, a),
-        }
+        return {"gradient_noise": np.array([self._of_noise(own, by_noise, a) for own in each])}
 
     def _correlation(self, q: int) -> tuple[np.ndarray, Any]:
         runs, rates, n = self.runs, self.rates[q], self.runs.count

@@ -80,7 +80,6 @@ class Process:
         misfit: (...): a run's noise has a further std of this times its `Rows.excess`.
         shift: (..., channels, inputs): each channel at x reads the latents at x less this.
         slope_noise: (..., channels): a slope's noise std, over its `Slopes.size`.
-        slope_misfit: (...): as `misfit`, for the slopes of a run.
     """
 
     latents: Sequence[Latent]
@@ -91,7 +90,6 @@ class Process:
     misfit: Tensor | None = None
     shift: Tensor | None = None
     slope_noise: Tensor | None = None
-    slope_misfit: Tensor | None = None
 
     def place(self, x: Tensor, channel: Tensor) -> Tensor:
         """(..., n, inputs): where the given channel of each point reads the latents."""
@@ -164,7 +162,8 @@ class Process:
             noise = torch.where(rows.noise.isnan(), noise, rows.noise.square())
         covariance = self.covariance(rows.x, rows.channel, rows.starts)
         if slopes := rows.slopes:
-            noise, more = _joined([noise, self._slope_variance(rows, slopes)]), (slopes.at, *more)
+            errors = cast(Tensor, self.slope_noise).index_select(-1, slopes.level) * slopes.size
+            noise, more = _joined([noise, errors.square()]), (slopes.at, *more)
         if not more:
             return self.mean(rows.x, rows.channel), covariance, noise
         every = [Readings(rows.x, rows.channel)]
@@ -174,13 +173,6 @@ class Process:
             covariance = _joined([_joined([covariance, cross.mT], 2).mT, below.mT], 2)
             every.append(each)
         return self._means(every), covariance, noise
-
-    def _slope_variance(self, rows: Rows, slopes: Slopes) -> Tensor:
-        assert self.slope_noise is not None
-        variance = (self.slope_noise.index_select(-1, slopes.level) * slopes.size).square()
-        if self.slope_misfit is None or rows.excess is None:
-            return variance
-        return variance + (self.slope_misfit[..., None] * rows.excess[slopes.run]).square()
 
     def _means(self, every: Sequence[Readings]) -> Tensor:
         """In one call, since a user's trend samples at each."""

@@ -28,6 +28,7 @@ from pyromf.inference.result import Inference, WarmStart
 from pyromf.inference.settings import Sampler, Settings, settings_for
 from pyromf.models.conflicts import checked, conflicts
 from pyromf.models.custom.pointwise import Pointwise
+from pyromf.models.disputes import undisputed
 from pyromf.models.tracked import constant, refuse_tracked
 from pyromf.posterior import fitted
 from pyromf.posterior.conditional import Conditional
@@ -216,7 +217,9 @@ class Model:
         model, data = constant(self, _data(x, y, noise, gradients))
         data = data if device is None else data.on(device)
         fit = fitted.fit(model, data, settings, seed)
-        posterior = checked(fit, doubts := model._doubts(fit))
+        kept, doubts = undisputed(fit)
+        fit = fitted.fit(model, kept, settings, seed) if doubts else fit
+        posterior = checked(fit, doubts := doubts + model._doubts(fit))
         if problems := posterior.diagnostics.problems if isinstance(settings, Sampler) else doubts:
             warnings.warn(" ".join(problems), InferenceWarning, stacklevel=2)
         return posterior

@@ -61,7 +61,7 @@ class Tuning:
     # Trust regions and basins.
     least_radius: float = 1e-4
     region_runs: int = 2  # the fewest neighbours of its centre, however much their gradients tell
-    sloped_reach: float = 1.0
+    sloped_reach: float = 2.0  # widens it then: so few runs would shrink it in any curved valley
     reopened_radius: float = 0.25  # until enough runs have followed a revision
     short_step: float = 0.005  # a basin has converged once a step this short changes the objective
     small_gain: float = 1e-3  # by less than this share of its spread

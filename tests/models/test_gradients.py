@@ -119,6 +119,14 @@ def test_gradients_that_disagree_are_named_and_left_out(factors, said):
     assert error(post) < 1.05 * error(mf.GP().fit(x, f(x), method="map", seed=0))
 
 
+def test_wrong_gradients_that_agree_with_each_other_do_not_turn_the_values_into_noise():
+    x = 5 * mf.designs.latin_hypercube(10, 2, seed=0)  # too far apart for the trapezoid rule
+    y, wrong = np.sin(x @ [1.5, 1]), -np.cos(x @ [1.5, 1])[:, None] * [1.5, 1]
+    with pytest.warns(mf.InferenceWarning, match="no smooth function has both"):
+        post = mf.GP().fit(x, y, gradients=wrong, method="map", seed=0)
+    np.testing.assert_allclose(post.predict(x).mean, y, atol=0.05)
+
+
 def test_right_gradients_are_not_named_however_rough_the_function():
     rng, named = np.random.default_rng(0), 0
     for case in range(200):
@@ -129,6 +137,13 @@ def test_right_gradients_are_not_named_however_rough_the_function():
         found = agreement.screened(x, y[:, None], gradients[:, None], np.zeros(count), 1.0)[1]
         named += bool(found) and np.abs(weights).max() < count  # beyond that, waves are aliased
     assert named == 0
+
+
+def test_nor_are_those_of_a_few_runs_on_steep_walls_about_a_floor():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(12, 6)) * np.r_[np.full(3, 0.01), np.ones(9)][:, None]
+    y = (x**2).sum(1, keepdims=True)
+    assert not agreement.screened(x, y**3, (6 * y**2 * x)[:, None], np.zeros(12), 1.0)[1]
 
 
 def test_gradients_are_given_in_the_users_units_by_name():

@@ -30,8 +30,7 @@ from pyromf.posterior.conditional import Conditional
 from pyromf.posterior.fitted import Fitted
 from pyromf.posterior.model import by_output
 
-# Medians, and stds of the logs. An adjoint may be exact, or off by a fifth.
-_NOISE, _MISFIT = (0.01, 2.0), (0.2, 2.0)
+_NOISE = 0.01, 2.0  # its median, and the std of its log: an adjoint may be exact, or off by a fifth
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -61,20 +60,18 @@ class Differentiable(Shallow):
         named = any(split_key(key, ())[0] == "gradient_noise" for key in self.priors)
         if not (data.slopes or named):
             return []
-        meaning = "std of a slope's error, over the size of its run's gradient"
-        noise = Parameter(
-            "gradient_noise", log_normal(*_NOISE), meaning, "", dims, constraints.nonnegative
+        meaning, prior = (
+            "std of a slope's error, over its run's root mean square",
+            log_normal(*_NOISE),
         )
-        meaning = "noise of a run's slopes, over its distance from the values that matter"
-        misfit = Parameter("gradient_misfit", log_normal(*_MISFIT), meaning)
-        return [noise] if data.focus is None else [noise, misfit]
+        return [Parameter("gradient_noise", prior, meaning, "", dims, constraints.nonnegative)]
 
     def _sloped(self, data: Data, theta: Values) -> Process:
         process = self._process(data, theta)
         if (noise := theta.get("gradient_noise")) is None:
             return process
         noise = noise if self.capabilities.multi_fidelity else noise[..., None]
-        return replace(process, slope_noise=noise, slope_misfit=theta.get("gradient_misfit"))
+        return replace(process, slope_noise=noise)
 
     def _directions(self, data: Data) -> Tensor | None:
         """Of one output, as in `Signs.of`; None if it is monotone in no input."""
@@ -137,7 +134,9 @@ class Differentiable(Shallow):
         return [self._directions(part) for part in by_output(self, data).values() or [data]]
 
     def _doubts(self, fit: Fitted) -> list[str]:
+        """`fit` may be of a blend that has this model."""
+        found = super()._doubts(fit)
         if not self.monotone:
-            return super()._doubts(fit)
-        free = replace(cast(Any, fit.model), monotone=None)  # it may be a blend that has this one
-        return super()._doubts(fit) + contradictions(fit, self._each_direction(fit.data), free)
+            return found
+        free = replace(cast(Any, fit.model), monotone=None)
+        return found + contradictions(fit, self._each_direction(fit.data), free)

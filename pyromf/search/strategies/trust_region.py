@@ -22,7 +22,9 @@ def around(history: History, row: int, most: float = 1.0) -> History:
     if not history.current.all():  # after a revision, a region starts wide again
         near = np.append(near, max(TUNING.reopened_radius, near.max(initial=0.0)))
     neighbours = max(TUNING.region_runs, round((history.width + 1) / history.worth))
-    radius = near[min(neighbours, len(near) - 1)] * (TUNING.sloped_reach if history.worth > 1 else 1)
+    radius = near[min(neighbours, len(near) - 1)] * (
+        TUNING.sloped_reach if history.worth > 1 else 1
+    )
     radii = np.full(unit.shape[1], min(max(radius, TUNING.least_radius), most))
     for column in np.flatnonzero(~domain.space.continuous):  # the next value stays within reach
         steps = np.diff(np.unique(unit[:, column]))

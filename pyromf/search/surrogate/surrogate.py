@@ -200,7 +200,9 @@ class Surrogate:
         transform = own.transforms[index] if own.transforms else None
         margin = TUNING.front_margin if front else 0.0
         margin = TUNING.survey_margin * len(y) if self._survey else margin
-        return Output(index, interest, transform, free, margin, TUNING.focus and not self._survey)
+        # With gradients there is enough to fit a valley's walls too, and they show where it leads.
+        focused = TUNING.focus and not self._survey and history.worth == 1
+        return Output(index, interest, transform, free, margin, focused)
 
     def _scout(self, warm: bool) -> Settings:
         """The inference by which candidates are compared, which is also the default."""
