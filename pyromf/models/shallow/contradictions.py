@@ -14,9 +14,10 @@ from pyromf.posterior import fitted
 from pyromf.posterior.fitted import Fitted
 from pyromf.posterior.model import Fittable
 
-_SLIGHT = 0.05  # of an output's spread: a miss that needs no word
+_SLIGHT = 0.1  # of an output's spread: a miss that needs no word
 _STEEP = 0.25  # and a slope, over the box: a fit may ring by less on a plateau
 _NOISES = 4.0  # stds of the noise, by which a run must be missed too
+_PLAUSIBLE = 0.9  # the quantile of that noise, which a few runs hardly settle
 _QUICK = SVI(draws=32)
 
 
@@ -77,7 +78,7 @@ def _missed(fit: Fitted, output: int, free: Fittable) -> list[str]:
         return []
     part = data.output(output) if len(data.outputs) > 1 else data
     other = fitted.fit(free, part.replace(latent=True), _QUICK, 0).mixture(data.x[rows], target)
-    noise = known.where(~known.isnan(), other.noises[..., 0].median(0).values.sqrt())
+    noise = known.where(~known.isnan(), other.noises[..., 0].quantile(_PLAUSIBLE, 0).sqrt())
     return [
         f"no monotone fit comes near {data.describe_run(int(rows[k]))}"
         for k in gaps.argsort(descending=True)
