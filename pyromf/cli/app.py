@@ -32,6 +32,11 @@ Json = Annotated[bool, Option("--json", help="Print JSON instead.")]
 Sheet = Annotated[str | None, Option(help="The worksheet to read.")]
 
 
+def _reading(encoding: str | None, decimal: str | None, sheet: str | None) -> dict[str, Any]:
+    """The options of a table's reader."""
+    return {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+
+
 def _version(asked: bool) -> None:
     if asked:
         print(f"pyromf {pyromf.__version__}")
@@ -124,7 +129,7 @@ def tell(
     """Record results from a table, all of them or none."""
     from pyromf.cli.tell import add, tell
 
-    options = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+    options = _reading(encoding, decimal, sheet)
     if past and replace:
         raise InputError("--replace needs the trials' ids, as in status --csv. Drop --past.")
     if past:
@@ -226,10 +231,10 @@ def fit(
 
     lists = {"inputs": inputs, "outputs": output, "levels": levels or []}
     columns = {key: surrogate.split(values) for key, values in lists.items()}
-    options = {"fidelity": fidelity, "encoding": encoding, "decimal": decimal, "sheet": sheet}
+    options = {"fidelity": fidelity, "failed": failed} | _reading(encoding, decimal, sheet)
     given = {"transform": transform, "likelihood": likelihood}
     settings = {key: value for key, value in given.items() if value is not None}
-    surrogate.fit(runs, out, model, settings, method, seed, columns | options | {"failed": failed})
+    surrogate.fit(runs, out, model, settings, method, seed, columns | options)
 
 
 @app.command()
@@ -245,7 +250,7 @@ def predict(
     """Print the mean, std and 95% interval at points, as CSV."""
     from pyromf.cli import surrogate
 
-    options = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+    options = _reading(encoding, decimal, sheet)
     surrogate.predict(fitted, points, fidelity, json, options)
 
 
@@ -281,7 +286,7 @@ def extrapolate(
     from pyromf.cli.extrapolate import extrapolate
     from pyromf.cli.surrogate import split
 
-    options = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+    options = _reading(encoding, decimal, sheet)
     extrapolate(grids, size, split(output or []), dimensions, out, json, options)
 
 

@@ -1,5 +1,6 @@
 """From a study file to the study, model and commands that it describes."""
 
+import hashlib
 from contextlib import AbstractContextManager, suppress
 from functools import cached_property
 from pathlib import Path
@@ -118,16 +119,20 @@ class Project:
             for name, each in earlier.items():
                 if added := study.engine.learn(each, name):
                     note(f"Read {len(added)} earlier runs for {name}.")
+                study.engine.storage.set(f"read {name}", self._stamps[name])
             return study
 
     def earlier(self) -> dict[str, transfer.Earlier]:
-        """The runs that fidelities name. Once they are stored, their file may go."""
-        found, problem = {}, self.problem
+        """The runs that fidelities name, if those may be news. Once stored, their file may go."""
+        found, problem, stored = {}, self.problem, self._is_stored()
         for name, each in self.spec.fidelities.items():
             if each.runs is None:
                 continue
             path = (options := self._table(each.runs)).pop("path")
-            kept = Storage(self.storage).trials() if self._is_stored() and not path.exists() else []
+            stamp = self._stamps[name]  # before the file is read, which may grow meanwhile
+            if stored and Storage(self.storage).setting(f"read {name}") == stamp:
+                continue
+            kept = Storage(self.storage).trials() if stored and not path.exists() else []
             if any(trial.fidelity == name for trial in kept):
                 continue
             with self.at(f"fidelities.{name}.runs"):
@@ -137,6 +142,19 @@ class Project:
                     problem, path, past, failed=self.failed[name], **options
                 )
                 transfer.placed(problem, found[name], name, [])
+        return found
+
+    @cached_property
+    def _stamps(self) -> dict[str, str]:
+        """For each fidelity's `runs`, what changes if their file or the study file is edited."""
+        found, spec = {}, self.spec
+        for name, each in spec.fidelities.items():
+            if each.runs is not None:
+                digest = hashlib.sha256(repr(spec).encode(errors="replace"))
+                if (path := self._table(each.runs)["path"]).is_file():
+                    with suppress(OSError), path.open("rb") as file:
+                        digest.update(hashlib.file_digest(file, "sha256").digest())
+                found[name] = digest.hexdigest()
         return found
 
     def read(self, modelled: bool = False) -> Study:

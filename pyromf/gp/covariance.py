@@ -204,15 +204,12 @@ class Composite:
             if not factor.broadcasts:
                 _try(factor, list(own.values()), box)
             for name, each in own.items():
-                # An axis has one set of labels, so one over some of the inputs has its own name.
-                some = "input" in each.dims and list(each.dims["input"]) != list(box.inputs)
-                axes = {
-                    f"{name}_{k}" if some and k == "input" else k: v for k, v in each.dims.items()
-                }
+                if list(each.dims.get("input", box.inputs)) != list(box.inputs):
+                    each = over_some_inputs(each, f"{name}_input")
                 prior = each.prior
                 if isinstance(prior, kernels.SharedShrinkage):
                     prior = replace(prior, name=name)
-                parameters.append(replace(each, name=name, prior=prior, dims={**dims, **axes}))
+                parameters.append(replace(each, name=name, prior=prior, dims={**dims, **each.dims}))
         return parameters
 
     def _bound(self, pick: Callable[[str, int], Tensor], box: Any) -> list[Factor]:
@@ -242,6 +239,12 @@ STORED = (
     kernels.Sum, Structured,
 )  # fmt: skip
 """The kernels that a saved fit can hold."""
+
+
+def over_some_inputs(parameter: Parameter, axis: str) -> Parameter:
+    """An axis has one set of labels, so one over only some of the inputs takes another name."""
+    dims = {axis if name == "input" else name: each for name, each in parameter.dims.items()}
+    return replace(parameter, dims=dims)
 
 
 def _sized(parameter: Parameter, scale: Tensor) -> Parameter:

@@ -344,6 +344,14 @@ class Model:
         """
         return Pointwise(self.model, self.predict, data, theta)
 
+    def check_points(self, data: Data, x: torch.Tensor) -> None:
+        """Raise an `InputError` for points at which the model means nothing. Most take any.
+
+        Args:
+            data: The runs.
+            x: The points, (n, inputs).
+        """
+
     def extrapolation(self, data: Data, x: torch.Tensor, level: int) -> str | None:
         """Say whether a prediction would rest on the prior.
 

@@ -11,7 +11,7 @@ from pyromf.core.data import Data
 from pyromf.core.errors import InputError, pick
 from pyromf.core.handlers import Values
 from pyromf.gp import kernels
-from pyromf.gp.covariance import Covariance, Factor
+from pyromf.gp.covariance import Covariance, Factor, over_some_inputs
 from pyromf.gp.discretised import Discretised
 from pyromf.gp.marginal import Marginal
 from pyromf.gp.priors import Parameter, log_normal, with_defaults
@@ -93,8 +93,7 @@ class Richardson(Shallow):
         )
         across = replace(Structured().declare(box)[0], name="error_lengthscale")
         own = [across, *self._kernel.declare({}, box, scale)]
-        dims = [{"design" if k == "input" else k: v for k, v in p.dims.items()} for p in own]
-        return [*parameters, *(replace(p, dims=axes) for p, axes in zip(own, dims, strict=True))]
+        return [*parameters, *(over_some_inputs(each, "design") for each in own)]
 
     def _process(self, data: Data, theta: Values) -> Process:
         size, others = self._columns(data)
@@ -144,13 +143,16 @@ class Richardson(Shallow):
         """As `stacked`, for predictions at size zero. Their points have no column for the size."""
         return Stacked.of(self._designs(data), *self._marginals(data, theta))
 
-    def extrapolation(self, data: Data, x: Tensor, level: int) -> str | None:
-        size, others = self._columns(data)
+    def check_points(self, data: Data, x: Tensor) -> None:
+        size, _ = self._columns(data)
         if (x[:, size] < 0).any():
             raise InputError(
                 f"The size {data.inputs[size]!r} is {x[:, size].min():g}. Give 0 for the limit, or "
                 "a size above 0."
             )
+
+    def extrapolation(self, data: Data, x: Tensor, level: int) -> str | None:
+        size, others = self._columns(data)
         sizes, within = data.x[:, size].numpy(), x.clone()
         if not others and (x[:, size] < sizes.min()).any():
             for name, y in zip(data.outputs, data.y.reshape(len(sizes), -1).T, strict=True):

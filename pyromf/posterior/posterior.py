@@ -106,6 +106,7 @@ class Posterior:
                 "your program, or use pyromf.calibrate. If x is a constant, detach it."
             )
         points = self.data.points(x, level)
+        self.model.check_points(self.data, points)
         doubt = len(self.data.y) and self.model.extrapolation(self.data, points, level)
         if doubt and not self._warned:
             self._warned = True

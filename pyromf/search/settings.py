@@ -127,6 +127,7 @@ class Tuning:
 
     # Fidelities.
     least_cost: float = 0.02  # of the target's: each run also takes a fit to choose
+    screening: float = 2.0  # widens the std for a pool's cheap runs, whose best are outliers
     rivals: int = 64  # points whose gain for each cost is compared with that of the peak
     # Cheap runs in a row, and more for each input. A source can look like the better buy for ever,
     # and only the target can prove it wrong.

@@ -6,7 +6,7 @@ out with a warning. In memory it is an error, and an output of NaN is a failed r
 
 import math
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -107,6 +107,29 @@ def name_columns(problem: Problem) -> list[str]:
     return [each for each in headings if each and each not in (*problem.inputs, *problem.outputs)]
 
 
+def of_rows(
+    table: Table, problem: Problem, build: Callable[[int, Point], Trial | str]
+) -> list[Trial]:
+    """A table's trials, with their errors and gradients.
+
+    Args:
+        build: From a row's index and its values, gives its trial, or why it is left out.
+    """
+    runs = points_in(table, problem.space, problem.outputs, strict=False)
+    beside, found = companions_in(table, problem.outputs, problem.space), []
+    for index, run in enumerate(runs):
+        try:
+            with located(table.place(index)):
+                trial = build(index, run)
+        except InputError as error:
+            raise InputError(f"{error} Nothing was added.") from None
+        if isinstance(trial, str):
+            table.leave_out(index, trial)
+        else:
+            found.append(companions.attached(trial, beside[index]))
+    return found
+
+
 class _Rows:
     def __init__(self, problem: Problem, table: Table, partial: bool) -> None:
         self._problem, self._table = problem, table
@@ -130,20 +153,9 @@ class _Rows:
         return [level or default for k, (_, level) in enumerate(pairs) if k not in others]
 
     def trials(self, levels: Sequence[str | None], reasons: Sequence[str | None]) -> list[Trial]:
-        problem, table, found = self._problem, self._table, []
-        runs = points_in(table, problem.space, problem.outputs, strict=False)
-        beside = companions_in(table, problem.outputs, problem.space)
-        for index, (run, level, reason) in enumerate(zip(runs, levels, reasons, strict=True)):
-            try:
-                with located(table.place(index)):
-                    trial = self._trial(index, run, level, reason)
-            except InputError as error:
-                raise InputError(f"{error} Nothing was added.") from None
-            if isinstance(trial, str):
-                table.leave_out(index, trial)
-            else:
-                found.append(companions.attached(trial, beside[index]))
-        return found
+        return of_rows(
+            self._table, self._problem, lambda k, run: self._trial(k, run, levels[k], reasons[k])
+        )
 
     def _trial(self, index: int, run: Point, level: str | None, reason: str | None) -> Trial | str:
         """A row's trial, or why it is left out."""

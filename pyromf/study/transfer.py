@@ -2,18 +2,17 @@
 
 import os
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from typing import Any, NamedTuple
 
-from pyromf.core.errors import InputError, located, unknown
+from pyromf.core.errors import InputError, located
 from pyromf.core.space import Point
 from pyromf.core.tables import Table, outcomes, read_table
-from pyromf.core.tables.runs import companions_in, points_in
-from pyromf.core.variables import plain
 from pyromf.study import companions, importing, results
+from pyromf.study.problem import revision
 from pyromf.study.problem.constraints import Fidelity
 from pyromf.study.problem.problem import Problem
 from pyromf.study.storage.database import Storage
@@ -37,10 +36,7 @@ def read(problem: Problem, old: Any, past: Any = None, **options: Any) -> Earlie
     Args:
         past: What each input that they lack was. By default, the middle of its range.
     """
-    if not isinstance(past := {} if past is None else past, Mapping):
-        raise InputError('past must be a dict by name, such as {"span": 10.0}.')
-    if extra := [name for name in past if name not in problem.inputs]:
-        raise unknown("input in past,", extra[0], problem.inputs)
+    past = revision.past_values(problem.space, past)
     if isinstance(old, Storage) or _is_study(old):
         runs, names = _of_study(old if isinstance(old, Storage) else Storage(old))
     else:
@@ -57,12 +53,11 @@ def read(problem: Problem, old: Any, past: Any = None, **options: Any) -> Earlie
                 f"and this one's {kind}s are {list(ours)}. Rename them in a table of its runs."
             )
     usual = {name: each.at(0.5) for name, each in problem.space.variables.items()}
-    usual |= {name: plain(value) for name, value in past.items()}
     found = []
     for run in runs:
         if outputs := {k: run.outputs[k] for k in shared if k in run.outputs}:
             with located(f"Run {run.id} of the earlier study"):
-                x = problem.space.read(usual | problem.arguments(run.x))
+                x = problem.space.read(usual | past | problem.arguments(run.x))
             trial = Trial(-1, x, "", 0.0, "complete", outputs)
             found.append(companions.attached(trial, companions.of(run)))
     return Earlier(found, inputs, shared)
@@ -107,20 +102,18 @@ def _of_table(
     reasons = outcomes.failures(
         table, problem.outputs, [outcomes.markers(failed)] * len(table.rows)
     )
-    rows, runs = points_in(table, problem.space, problem.outputs, strict=False), []
-    beside = companions_in(table, problem.outputs, problem.space)
     inputs = [k for k in problem.inputs if k in table.columns and k not in problem.space.optional]
     outputs = [name for name in problem.outputs if name in table.columns]
-    for index, row in enumerate(rows):
+
+    def complete(index: int, row: Point) -> Trial | str:
         fields = results.judged({name: row[name] for name in outputs if name in row})
-        lacking = [name for name in inputs if name not in row]
         if reasons[index] is not None or fields["state"] == "failed":
-            table.leave_out(index, "a failed run")
-        elif lacking or (outputs and not fields["outputs"]):
-            table.leave_out(index, f"no value for {(lacking or outputs)[0]!r}")
-        else:
-            run = Trial(table.rows[index], problem.arguments(row), "", 0.0, **fields)
-            runs.append(companions.attached(run, beside[index]))
+            return "a failed run"
+        if (lacking := [k for k in inputs if k not in row]) or (outputs and not fields["outputs"]):
+            return f"no value for {(lacking or outputs)[0]!r}"
+        return Trial(table.rows[index], problem.arguments(row), "", 0.0, **fields)
+
+    runs = importing.of_rows(table, problem, complete)
     table.account(len(runs))
     return runs, [*table.columns, *(name for name, _ in table.others)]
 

@@ -93,6 +93,15 @@ def test_a_marker_is_named_by_a_flag_or_in_the_study_file(cli, key, flag):
         assert "GP on 3 runs" in cli(fit + flag)
 
 
+def test_earlier_runs_are_read_again_only_once_they_change(cli):
+    Path("study.toml").write_text(LINE + '[fidelities.old]\nruns = "old.csv"\n[fidelities.new]\n')
+    Path("old.csv").write_text("x,y\n0.1,1.5\n0.2,\n")
+    assert "left out 1 of 2 rows" in cli("ask")
+    assert "left out" not in cli("ask")
+    Path("old.csv").write_text("x,y\n0.1,1.5\n0.2,2.5\n")
+    assert "Read 1 earlier runs for old" in cli("ask")
+
+
 def test_a_study_file_learns_from_an_earlier_study(cli):
     Path("old").mkdir()
     old = mf.Study(

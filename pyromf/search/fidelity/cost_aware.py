@@ -12,6 +12,7 @@ from torch import Tensor
 from pyromf.posterior.conditional import Dominance
 from pyromf.posterior.mixture import Mixture
 from pyromf.search.acquisition.decision import Search
+from pyromf.search.acquisition.improvement import widened
 from pyromf.search.fidelity.sevr import variance_removed
 from pyromf.search.settings import TUNING
 
@@ -21,7 +22,8 @@ def ei_per_cost(search: Search) -> tuple[Tensor, int] | None:
 
     Garland and others (2020, equation 32) score each fidelity against its own best run, which
     misleads when a source is anticorrelated. Here the improvement is the target's, and a run is
-    credited with the share of the target's variance that it removes.
+    credited with the share of the target's variance that it removes. In a pool, a cheap run is
+    scored with a wider std: a model of descriptors is too sure that it has seen the best.
 
     Args:
         search: The state of the search.
@@ -80,14 +82,23 @@ def _best_run(search: Search, dominance: bool) -> tuple[Tensor, int] | None:
     """
     if (peak := search.maximise(search.score)) is None:
         return None
+    screens = search.visited.domain.pool is not None and search.levels[:-1] and not dominance
     with torch.no_grad():
-        x = search.screened_points[search._screened_scores.argsort(descending=True)]
-        x = x[search.visited.safe(x) & search.visited.new(x, search.target)]
-        x = torch.cat([peak[None], x[: TUNING.rivals]])
-        worth = log_worth(search, x, search.mixture(x, search.levels), dominance)
-        scores = search.score(x)[:, None] + worth.logsumexp(-1)
+        x, gains = search.screened_points, [search._screened_scores]
+        gains += [_bold(search, x)] if screens else []
+        usable = search.visited.safe(x) & search.visited.new(x, search.target)
+        orders = (each[usable].argsort(descending=True)[: TUNING.rivals] for each in gains)
+        x = torch.cat([peak[None], *(x[usable][order] for order in orders)])
+        worth = log_worth(search, x, search.mixture(x, search.levels), dominance).logsumexp(-1)
+        scores = search.score(x)[:, None] + worth
+        if screens:
+            scores[:, :-1] = _bold(search, x)[:, None] + worth[:, :-1]
     row, column = divmod(int(scores.nan_to_num(-torch.inf).argmax()), scores.shape[1])
     return x[row], search.levels[column]
+
+
+def _bold(search: Search, x: Tensor) -> Tensor:
+    return search.criterion(widened(search.predictive(x), TUNING.screening))
 
 
 def step_or_stop(search: Search) -> tuple[Tensor, int] | None:

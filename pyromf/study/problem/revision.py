@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyromf.core.errors import InputError, unknown
+from pyromf.core.space import Point, Space
 from pyromf.core.variables import plain
 from pyromf.study import initial_design
 from pyromf.study.problem.problem import Problem
@@ -43,12 +44,11 @@ def _meanings(record: Record) -> dict[str, Any]:
     return {k: (uncertain, risks.get(k), len(risks.get(k, ())) > 1 and worse[k]) for k in worse}
 
 
-def filled(new: Problem, trials: Sequence[Trial], past: Any) -> list[Trial]:
-    """The trials that lack an input of the new problem, each with the value that it then had."""
-    space, past = new.space, {} if past is None else past
-    if not isinstance(past, Mapping):
+def past_values(space: Space, past: Any) -> Point:
+    """A user's `past`, checked: what some inputs were in earlier runs, in or out of bounds."""
+    if not isinstance(past := {} if past is None else past, Mapping):
         raise InputError('past must be a dict by name, such as {"span": 10.0}.')
-    values = space.fixed
+    values = {}
     for name, given in past.items():
         if name not in space.variables:
             raise unknown("input in past,", name, space.variables)
@@ -56,6 +56,12 @@ def filled(new: Problem, trials: Sequence[Trial], past: Any) -> list[Trial]:
         if not space.is_of_kind(name, value):
             raise InputError(f"The past value of {name} is {value!r}. Give one of its kind.")
         values[name] = each.check(name, value) if each.holds(value) else value
+    return values
+
+
+def filled(new: Problem, trials: Sequence[Trial], past: Any) -> list[Trial]:
+    """The trials that lack an input of the new problem, each with the value that it then had."""
+    space, values = new.space, new.space.fixed | past_values(new.space, past)
     changed = []
     for trial in trials:
         if not trial.x.keys() >= space.variables.keys():
