@@ -160,6 +160,7 @@ def _record(trial: Trial) -> dict[str, Any]:
         "reason",
         "candidate",
         "noise",
+        "gradients",
         "extras",
     )
     return {key: getattr(trial, key) for key in keys}

@@ -55,14 +55,22 @@ def screened(
     return kept, sorted(found)
 
 
+def between_neighbours(x: np.ndarray, y: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For pairs of near runs: the step and the change in y; and by input, the mean of the changes
+    that the two gradients foretell, and half of their difference.
+    """
+    first, second = _pairs(x)
+    steps = x[second] - x[first]
+    terms, bends = (steps * (slopes[second] + k * slopes[first]) / 2 for k in (1, -1))
+    return steps, y[second] - y[first], terms, bends
+
+
 def _wrong(x: np.ndarray, y: np.ndarray, slopes: np.ndarray) -> dict[int, float]:
     from scipy.special import fdtrc
 
-    first, second = _pairs(x)
-    steps, changes = x[second] - x[first], y[second] - y[first]
+    steps, changes, terms, bends = between_neighbours(x, y, slopes)
     if not changes.any():
         return {}
-    terms, bends = (steps * (slopes[second] + k * slopes[first]) / 2 for k in (1, -1))
     lengths = np.linalg.norm(steps, axis=1)
     usual = np.median(np.abs(changes / lengths)[changes != 0])
     sizes = np.hypot(changes, usual * lengths)[:, None]  # so that no one pair rules
@@ -71,7 +79,7 @@ def _wrong(x: np.ndarray, y: np.ndarray, slopes: np.ndarray) -> dict[int, float]
     table = _without(unknown, np.column_stack([changes, np.nan_to_num(terms)]) / sizes)
     changes, terms = table[:, 0], table[:, 1:]
     options = np.column_stack([terms.sum(1), terms])  # a factor on all, and on each
-    error, free = changes - options[:, 0], len(np.union1d(first, second)) - 1 - unknown.shape[1]
+    error, free = changes - options[:, 0], len(np.unique(x, axis=0)) - 1 - unknown.shape[1]
     path: list[int] = []
     taken: list[int] = []
     while len(path) < min(free // 3, terms.shape[1]):

@@ -12,7 +12,7 @@ from pyromf.core.digits import USUAL, shown
 from pyromf.core.errors import ExtrapolationWarning, FitError, InferenceWarning, InputError
 from pyromf.core.space import Point
 from pyromf.posterior.posterior import Posterior
-from pyromf.report import answer, belief, failures, meshes, slices, sources
+from pyromf.report import answer, belief, failures, gradients, meshes, slices, sources
 from pyromf.report.pictures import Picture, label, picture
 from pyromf.study import denoising, extras, results, review
 from pyromf.study.study import Study
@@ -65,6 +65,7 @@ def page(study: Study, title: str, start: Point | None = None) -> str:
         "start": start_run,
         "estimate": estimate,
         "meshes": sizes,
+        "gradients": gradients.gradients(study),
         "settings": design and answer.settings(problem, design),
         "margins": margins,
         "spending": sources.spending(problem, trials),
