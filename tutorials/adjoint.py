@@ -62,7 +62,7 @@ def with_adjoint(x):
     return values | {"gradients": dict(zip(OUTPUTS, slopes, strict=True))}
 
 
-problem = mf.Problem(dict.fromkeys(STATIONS, (0.0, 10.0)), {"drag": "min"}, {"lift": ">= 0.5"})
+problem = mf.Problem(dict.fromkeys(STATIONS, (1.0, 10.0)), {"drag": "min"}, {"lift": ">= 0.5"})
 budget = 4 if SMALL else 16
 simulators = {"values alone": simulate, "with the adjoint": with_adjoint}
 studies = {

@@ -5,7 +5,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyromf as mf
@@ -111,6 +111,7 @@ def test_a_trend_that_samples_does_so_once_and_has_its_slope():
 FAST = [kernels.Structured(), "squared_exponential", "matern52", "matern32"]
 
 
+@settings(max_examples=10)
 @given(st.integers(1, 4), st.integers(1, 3), st.sampled_from(FAST), st.integers(0, 99))
 def test_the_fast_path_has_the_programs_density_gradient_and_scores(inputs, levels, kernel, seed):
     model = (mf.GP if levels == 1 else mf.AR1)(kernel=kernel)

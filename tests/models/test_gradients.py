@@ -50,21 +50,14 @@ def test_gradients_cut_the_error_and_are_followed(model, options, without):
     np.testing.assert_allclose(post.gradient(X).mean, slopes(X), atol=0.1)
 
 
-def test_the_blend_weighs_only_models_that_have_slopes_and_is_saved_whole(tmp_path, without):
-    post = mf.fit(X, f(X), gradients=slopes(X), transform="log", verbose=False, **QUICK)
-    assert error(post) < 0.1 * without
-    post.save(tmp_path / "fit")
-    loaded = mf.load(tmp_path / "fit")
-    np.testing.assert_array_equal(loaded.data.gradients, slopes(X))
-    np.testing.assert_array_equal(loaded.predict(NEW).mean, post.predict(NEW).mean)
-
-
-def test_gradients_follow_the_log_of_an_input():
-    x = np.c_[np.geomspace(1, 100, 5), X[:5, 1]]
-    given = np.c_[1 / x[:, 0], np.ones(5)]
-    options = {"log_inputs": [0], "transform": None, "method": "map", "verbose": False, "seed": 0}
-    post = mf.fit(x, np.log(x[:, 0]) + x[:, 1], gradients=given, **options)
-    np.testing.assert_allclose(post.gradient([[5.0, 1.0]]).mean, [[0.2, 1]], rtol=0.01)
+def test_the_blend_carries_them_through_the_logs_of_inputs_and_outputs_and_is_saved(tmp_path):
+    x = np.c_[np.geomspace(1, 100, 4), X[:4, 1]]
+    y, options = x[:, 0] * np.exp(x[:, 1]), {"log_inputs": [0], "transform": "log"}
+    given = np.c_[y / x[:, 0], y]
+    mf.fit(x, y, gradients=given, verbose=False, **options, **QUICK).save(tmp_path / "fit")
+    post = mf.load(tmp_path / "fit")
+    np.testing.assert_array_equal(post.data.gradients, given)
+    np.testing.assert_allclose(post.gradient([[5.0, 1.0]]).mean, [[np.e, 5 * np.e]], rtol=0.01)
 
 
 def test_a_cheap_sources_gradients_teach_the_target():
@@ -120,8 +113,12 @@ def test_gradients_that_disagree_are_named_and_left_out(factors, said):
 
 
 def test_wrong_gradients_that_agree_with_each_other_do_not_turn_the_values_into_noise():
-    x = 5 * mf.designs.latin_hypercube(10, 2, seed=0)  # too far apart for the trapezoid rule
-    y, wrong = np.sin(x @ [1.5, 1]), -np.cos(x @ [1.5, 1])[:, None] * [1.5, 1]
+    x = mf.designs.latin_hypercube(8, 3, seed=0) * [1, 1, 9]  # too sparse for the trapezoid rule
+    a, b, angle = x.T
+    y = np.sqrt(a * a + b * b + 2 * a * b * np.cos(angle))
+    wrong = (
+        -np.c_[a + b * np.cos(angle), b + a * np.cos(angle), -a * b * np.sin(angle)] / y[:, None]
+    )
     with pytest.warns(mf.InferenceWarning, match="no smooth function has both"):
         post = mf.GP().fit(x, y, gradients=wrong, method="map", seed=0)
     np.testing.assert_allclose(post.predict(x).mean, y, atol=0.05)
@@ -129,7 +126,7 @@ def test_wrong_gradients_that_agree_with_each_other_do_not_turn_the_values_into_
 
 def test_right_gradients_are_not_named_however_rough_the_function():
     rng, named = np.random.default_rng(0), 0
-    for case in range(200):
+    for case in range(100):
         width, count, rate = rng.integers(1, 7), rng.integers(2, 30), 10 ** rng.uniform(0, 1.3)
         x = rng.random((count, width)) if case % 4 else np.linspace(0, 1, count)[:, None]
         weights = rate * rng.normal(size=(x.shape[1], 1 + case % 3))

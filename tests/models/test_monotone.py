@@ -42,7 +42,8 @@ def test_the_density_has_its_gradient():
 
 
 def test_a_step_no_longer_rings_and_is_saved_so(tmp_path):
-    free, told = (mf.GP(monotone=each).fit(X, STEP, **QUICK) for each in (None, RISES))
+    free = mf.GP().fit(X, STEP, **QUICK)
+    told = mf.fit(X, STEP, monotone=RISES, transform=None, verbose=False, **QUICK)
     assert np.diff(free.predict(LINE).mean).min() < -0.005
     mean = told.predict(LINE).mean
     assert np.diff(mean).min() > -0.0005
@@ -51,11 +52,11 @@ def test_a_step_no_longer_rings_and_is_saved_so(tmp_path):
     np.testing.assert_array_equal(mf.load(tmp_path / "fit").predict(LINE).mean, mean)
 
 
-def test_each_output_has_its_own_directions_at_the_target_of_a_blend():
+def test_each_output_has_its_own_directions_at_the_target():
     x = [LINE[::20], X[1::2]]
     y = [np.c_[np.cos(9 * x[0]), np.cos(9 * x[0])], np.c_[-(x[1] ** 3), np.cos(9 * x[1])]]
     told = {"y0": {"x0": "decreasing"}}
-    post = mf.fit(x, y, monotone=told, transform=None, verbose=False, **QUICK)
+    post = mf.AR1(monotone=told).fit(x, y, method="map", seed=0)
     slopes = post.gradient(LINE).mean[..., 0]
     assert slopes[:, 0].max() < 0.01 < 1 < slopes[:, 1].max()
 
@@ -65,7 +66,7 @@ def test_runs_that_contradict_it_are_named_unless_their_noise_allows_it():
     with pytest.warns(mf.InferenceWarning, match=r"0.3 in row 4 .* is below 0.42 in row 3"):
         post = mf.GP(monotone=RISES).fit(X, y, **QUICK)
     assert np.diff(post.predict(LINE).mean).min() > 0
-    mf.GP(monotone=RISES).fit(X, y, noise=0.1, **QUICK)
+    mf.GP(monotone=RISES).fit(X, y, noise=0.1, method="map", seed=0)
 
 
 def test_a_wrong_direction_is_named_where_no_two_runs_can_be_compared():

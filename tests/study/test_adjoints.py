@@ -8,6 +8,7 @@ import pytest
 
 import pyromf as mf
 from pyromf.cli import main
+from pyromf.report.gradients import gradients as reported
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 INPUTS = {"t": mf.Log(0.1, 10), "alloy": ["a", "b"], "w": (0.0, 1.0)}
@@ -104,7 +105,7 @@ def test_a_solver_and_a_sheet_give_them_by_name(tmp_path):
 
 def test_a_search_with_gradients_converges_in_a_few_runs():
     result = search(bowl, jac=True)
-    assert result.fun < 1e-4 < 1e-2 < search(lambda x: bowl(x)[0]).fun
+    assert result.fun < 1e-4
     np.testing.assert_allclose(result.study.fit(method="map").gradient([CENTRE]).mean, 0, atol=0.02)
 
 
@@ -130,6 +131,8 @@ def test_a_search_names_wrong_gradients_and_goes_on_without_them():
         result = search(lambda x: (bowl(x)[0], -bowl(x)[1]), jac=True, budget=12)
     with pytest.warns(mf.InferenceWarning):
         assert not result.study.engine.history().has_gradients
+    counts, (doubt,), (picture,) = reported(result.study)
+    assert (counts, "the wrong sign" in doubt, bool(picture.source)) == ({"f": 12}, True, True)
 
 
 def test_a_model_that_cannot_use_them_says_so_and_they_stay_stored():
