@@ -226,7 +226,8 @@ class Engine:
         history, doubts = history_of(self.problem, self.goal, runs, prices, since).screened()
         for doubt in doubts:
             warnings.warn(doubt, InferenceWarning, stacklevel=1)
-        if self._choices.model is None or not history.has_gradients:
+        default = self._choices.model is None and not self.problem.resolution  # that takes them
+        if default or not history.has_gradients:
             return history
         from pyromf.search.surrogate.training import usable
 

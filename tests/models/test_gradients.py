@@ -112,15 +112,14 @@ def test_gradients_that_disagree_are_named_and_left_out(factors, said):
     assert error(post) < 1.05 * error(mf.GP().fit(x, f(x), method="map", seed=0))
 
 
-def test_wrong_gradients_that_agree_with_each_other_do_not_turn_the_values_into_noise():
-    x = mf.designs.latin_hypercube(8, 3, seed=0) * [1, 1, 9]  # too sparse for the trapezoid rule
+@pytest.mark.parametrize("factor", [-1, 1e-3])
+def test_wrong_gradients_are_named_by_the_fit_where_runs_are_sparse(factor):
+    x = mf.designs.latin_hypercube(12, 3, seed=0) * [1, 1, 6]  # too sparse for the trapezoid rule
     a, b, angle = x.T
     y = np.sqrt(a * a + b * b + 2 * a * b * np.cos(angle))
-    wrong = (
-        -np.c_[a + b * np.cos(angle), b + a * np.cos(angle), -a * b * np.sin(angle)] / y[:, None]
-    )
-    with pytest.warns(mf.InferenceWarning, match="no smooth function has both"):
-        post = mf.GP().fit(x, y, gradients=wrong, method="map", seed=0)
+    right = np.c_[a + b * np.cos(angle), b + a * np.cos(angle), -a * b * np.sin(angle)] / y[:, None]
+    with pytest.warns(mf.InferenceWarning, match="no likely function has both"):
+        post = mf.GP().fit(x, y, gradients=factor * right, method="map", seed=0)
     np.testing.assert_allclose(post.predict(x).mean, y, atol=0.05)
 
 

@@ -25,10 +25,6 @@ _MOST_TRIED = 16  # inputs, one at a time: the widest in decades
 def columns_of(names: Sequence[str | int], data: Data) -> list[int]:
     """Where these inputs are. Each must be above 0."""
     columns = [pick("input in log_inputs,", name, data.inputs) for name in names]
-    if columns and data.slopes:
-        raise InputError(
-            "log_inputs takes no gradients. Make those inputs Log in the Data instead."
-        )
     for k in columns:
         if data.low[k] <= 0:
             raise InputError(
