@@ -28,6 +28,8 @@ MECHANISMS = {
     "Aligned sources": (PAIRS, {"aligned": False}),
     "The choice of sources": (PAIRS, {"fewest_to_judge": np.inf}),
     "Early restarts with a source": (PAIRS, {"scouted_step": TUNING.short_step}),
+    "Following a source": (["rough"], {"following": False}),
+    "A displaced source": (["shifted"], {"shifting": False}),
     "Warps about a limit": (["constrained"], {"limit_widths": ()}),
     "A constrained start for EI": (["constrained"], {"solver_steps": 0}),
     "Bold steps under noise": (["noisy"], {"bold": 1}),

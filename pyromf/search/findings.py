@@ -17,6 +17,7 @@ from pyromf.search.strategies.step import search_from
 from pyromf.search.surrogate import noise
 from pyromf.search.surrogate.penalties import without_penalties
 from pyromf.search.surrogate.surrogate import Surrogate
+from pyromf.search.usefulness import usefulness
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,9 @@ class Findings:
         error_over_box: The same over all designs. Either is None where the runs cannot tell.
         bands_hold: For each output, whether the model's intervals over the box are wide enough; or
             None where the runs cannot tell.
+        helped: For each source, how many times likelier it makes a target run that is predicted
+            from the others. That is about the factor by which it cuts the error; 1 is no help. It
+            is empty while there are too few runs to say.
     """
 
     gain: float | None
@@ -42,6 +46,7 @@ class Findings:
     error_near_best: dict[str, float | None] = field(default_factory=dict)
     error_over_box: dict[str, float | None] = field(default_factory=dict)
     bands_hold: dict[str, bool | None] = field(default_factory=dict)
+    helped: dict[str, float] = field(default_factory=dict)
 
 
 def findings(
@@ -78,27 +83,7 @@ def _of_search(
         judged = replace(history, y=estimates.mean)
         history = replace(history, noisy=estimates.noisy)
     criterion = improvement.log_ei if history.goal.objectives == 1 else hypervolume.log_ehvi
-    surrogate = Surrogate(model)
-    search = search_from(surrogate, criterion, history, [history.target], rng)
+    search = search_from(Surrogate(model), criterion, history, [history.target], rng)
     interval = None if history.goal.learns else stopping.gain_interval(search, judged)
-    return Findings(interval and interval[1], dropped(history, surrogate, seed), interval)
-
-
-def dropped(history: History, surrogate: Surrogate, seed: int) -> dict[str, str]:
-    """The sources that no output's fit keeps, over the whole domain or near the best run."""
-    history = without_penalties(history)
-    if history.unlearned or not history.target:
-        return {}
-    places: dict[str, np.ndarray | None] = {"does not help to predict the target": None}
-    if len(history.ranked):
-        best = history.x[history.ranked[0]]
-        places["does not help to predict the target near the best run"] = best
-    reasons: dict[str, str] = {}
-    for reason, centre in places.items():
-        kept = surrogate.fit(history, seed, centre).sources
-        for level, name in enumerate(history.fidelities[:-1]):
-            worked = history.rows("complete")[level].any()
-            if (history.level == level).any() and not (worked and level in kept):
-                why = reason if worked else "has given no result"
-                reasons.setdefault(name, f"The source {name!r} was dropped: it {why}.")
-    return reasons
+    dropped, helped = usefulness(history, model, seed)
+    return Findings(interval and interval[1], dropped, interval, helped=helped)

@@ -26,6 +26,7 @@ class History:
         state: (n,): "pending", "complete" or "failed".
         remaining: The budget that is left; infinite if none is known.
         tolerance: What the user would not pay to gain, if they said.
+        planned: The runs that the initial design has for each fidelity, if known.
         gives: (fidelities, outputs): whether each source gives each output. By default, all.
         inside: (n,): whether each run is in the present problem. One that is not teaches a model,
             but cannot be the answer, and may lie outside the bounds. By default, all.
@@ -56,6 +57,7 @@ class History:
     noisy: tuple[str, ...] = ()
     noise: np.ndarray = field(default_factory=lambda: np.array(np.nan))
     gradients: np.ndarray = field(default_factory=lambda: np.array(np.nan))
+    planned: Sequence[int] = ()
 
     def __post_init__(self) -> None:
         shapes = dict.fromkeys(["inside", "current", "needed"], self.level.shape)
@@ -84,6 +86,11 @@ class History:
     def target(self) -> int:
         """The index of the target fidelity."""
         return len(self.fidelities) - 1
+
+    @property
+    def sources(self) -> list[int]:
+        """The cheap fidelities that have a complete run."""
+        return [level for level, rows in enumerate(self.rows("complete")[:-1]) if rows.any()]
 
     @property
     def width(self) -> int:
@@ -148,4 +155,4 @@ class History:
         kept, part = self.select(np.isin(self.level, levels)), slice(levels.start, levels.stop)
         names, costs, gives = self.fidelities[part], self.costs[part], self.gives[part]
         level = kept.level - levels.start
-        return replace(kept, fidelities=names, costs=costs, gives=gives, level=level)
+        return replace(kept, fidelities=names, costs=costs, gives=gives, level=level, planned=())

@@ -91,7 +91,9 @@ def strategy_for(
     inner = criterion.func if isinstance(criterion, partial) else criterion
     unitless = not callable(acquisition) or inner in (*CRITERIA.values(), *_LOG_GAINS)
     surrogate = Surrogate(model, method, warping=unitless)
-    return Optimum(surrogate, criterion, rule_for(rule, goal, model, criterion))
+    chosen = rule_for(rule, goal, model, criterion)
+    is_sevr = chosen in (sevr.sevr, _usual_rule) or (False if chosen in RULES.values() else None)
+    return Optimum(surrogate, criterion, chosen, is_sevr)
 
 
 def criterion_for(choice: str | Criterion | None, goal: Goal, model: Model) -> Criterion:

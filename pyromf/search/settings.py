@@ -58,6 +58,9 @@ class Tuning:
     crowded: float = 2e-4  # only EI is trusted to know that so short a step is worth a run
     most_tries: int = 3  # of a point that fails, when nothing else is left
 
+    spacing: float = 0.2  # between runs under way, in radii of the best run's trust region,
+    spaced_radius: float = 0.05  # or of this, if it is less
+
     # Trust regions and basins.
     least_radius: float = 1e-4
     region_runs: int = 2  # the fewest neighbours of its centre, however much their gradients tell
@@ -124,6 +127,28 @@ class Tuning:
     group_gap: float = 5.0
     lone_gap: float = 1000.0
     tight: float = 0.02
+
+    # Whether the runs at both a source and the target bear it out.
+    fewest_pairs: int = 3
+    # Their correlation in value and in rank. Of four, the best two and the worst two may swap.
+    agreement: tuple[float, float] = (0.7, 0.55)
+    opposition: float = 0.9  # and its size if negative, which is rarer than a source of no use
+    runs_to_doubt: int = 4  # of the target, on which a source that falls short can be dropped,
+    doubt_margin: float = 3.0  # unless it gains this log density, as one with a simple error does
+    shifting: bool = True  # a source may be displaced
+    shift_margin: float = 0.7  # log density for each input: a fitted shift flatters leave-one-out
+
+    # Following a source. Credit is in stretches of cheap runs, which each cost one target run.
+    following: bool = True
+    least_stretch: int = 5  # a source that buys fewer runs for one of the target's is only fused
+    least_credit: float = (
+        2.0  # for a check that agrees at all, so that one stretch may be fruitless
+    )
+    most_digits: float = 5.0  # of agreement that count, so that trust is tested now and then
+    free_digits: float = 2.0  # of the design's, which sources with false wells have too
+    runs_to_follow: int = 10  # with fewer of the target's left, a fruitless stretch costs too much
+    well: float = 0.15  # the best runs of a source and the target are in one well, if this near
+    reach: float = 0.08  # of the target's steps there: somewhat more than a usual shift
 
     # Fidelities.
     least_cost: float = 0.02  # of the target's: each run also takes a fit to choose

@@ -24,6 +24,7 @@ from pyromf.study import (
     extrapolation,
     extras,
     initial_design,
+    probation,
     results,
     transfer,
 )
@@ -224,6 +225,8 @@ class Engine:
         since = self.storage.setting("since") or 0 if self.transactions.revised else 0
         runs, prices = self._without_retried(trials), self.transactions.prices(trials)
         history, doubts = history_of(self.problem, self.goal, runs, prices, since).screened()
+        planned = self.storage.setting("initial") or ()
+        history = replace(history, planned=planned if len(planned) > history.target else ())
         for doubt in doubts:
             warnings.warn(doubt, InferenceWarning, stacklevel=1)
         default = self._choices.model is None and not self.problem.resolution  # that takes them
@@ -280,7 +283,8 @@ class Engine:
         held, rng = problem.domain.fixing(fixed), np.random.default_rng([self.seed, len(trials)])
         coarse = problem.domain.fixing(problem.coarsest | dict(held.fixed))
         offered = initial_design.admitted(coarse, OFFERED, rng) if held.fixed else []
-        choice = self._from_design(trials, budget, fidelity)
+        outages = probation.Outages(problem, trials if fidelity is None else [])
+        choice = self._from_design(trials, budget, fidelity, outages)
         if choice and held.fixed:
             choice = initial_design.held_run(problem, held, choice, offered, trials)
 
@@ -296,8 +300,8 @@ class Engine:
             return SPENT
         cheap = [i for i, c in enumerate(price[:-1]) if total([*spent, c, price[-1]]) <= limit]
         names, left = list(problem.fidelities), limit - total(spent)
-        cheap = [level for level in cheap if names[level] in problem.runnable]
-
+        cheap = [level for level in cheap if names[level] in {*problem.runnable} - outages.resting]
+        trials = outages.without(trials)
         self.check_runs(trials)
 
         def history(runs: Sequence[Trial]) -> History:
@@ -324,11 +328,17 @@ class Engine:
         return stored or self._initial or initial_design.default_sizes(self.problem, budget)
 
     def _from_design(
-        self, trials: list[Trial], budget: float | None, only: str | None
+        self,
+        trials: list[Trial],
+        budget: float | None,
+        only: str | None,
+        outages: probation.Outages,
     ) -> tuple[Point, int] | None:
         """The next run of the initial design, cheap ones first; None once it is done."""
         plan = self._plan
         if plan.design is None:
+            if self.storage.setting("initial") is None:
+                self.storage.setting("probation", self._initial is None)
             sizes = self.storage.setting("initial", self.sizes(budget))
             if len(sizes) != len(plan.problem.fidelities):  # it has just been revised
                 return None
@@ -339,7 +349,16 @@ class Engine:
         design = plan.design
         if self._initial is None and any(trial.gradients for trial in trials):
             design = initial_design.shortened(plan.problem, design, self.history(trials).worth)
-        return initial_design.next_run(plan.problem, design, trials, only)
+        problem = plan.problem
+        names, searches = problem.fidelities, problem.objectives and not problem.learns
+        design = [[] if k in outages.resting else v for k, v in zip(names, design, strict=True)]
+        staged = searches and problem.runnable[1:] and problem.pool is None and only is None
+        if not (staged and self.storage.setting("probation")):
+            return initial_design.next_run(problem, design, trials, only)
+        if outages.total:
+            runs = initial_design.runs_alone(problem, None if problem.timed else budget)
+            design[-1] = initial_design.design(problem, [runs], self.seed)[0]
+        return probation.next_run(problem, design, trials, lambda: self.history(trials))
 
     def estimated(self, trials: Sequence[Trial]) -> denoising.Estimated:
         """What a model makes of the target runs, if they are noisy; or of their limits."""

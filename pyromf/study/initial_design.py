@@ -78,23 +78,24 @@ def default_sizes(problem: Problem, budget: float | None) -> list[int]:
     Where there are cheap sources they do that, and the target gets only a few runs. The design may
     then take two thirds of the budget, since its cheap runs are most of what a search learns from.
     """
-    runs, (*cheap, costly) = _TARGET_RUNS, problem.fidelities.values()
-    if cheap and problem.candidates is not None:
-        runs = _POOL_RUNS
-    elif not cheap:
-        runs = min(2 * len(problem.inputs) + 2, _MOST_RUNS)
-        if budget and problem.objectives:  # a boundary must be looked for all over
-            runs = int(
-                min(
-                    runs,
-                    max(_FEWEST, _SHARE * budget / costs.of_run(problem, problem.coarsest, costly)),
-                )
-            )
+    if len(problem.fidelities) == 1:
+        runs = runs_alone(problem, budget)
+    else:
+        runs = _TARGET_RUNS if problem.candidates is None else _POOL_RUNS
     sizes = _with_cheap(problem, runs)
     while budget is not None and runs > 2 and cost_of(problem, sizes) > 2 * budget / 3:
         runs -= 1
         sizes = _with_cheap(problem, runs)
     return sizes
+
+
+def runs_alone(problem: Problem, budget: float | None) -> int:
+    """The size of the target's design, where no source helps it."""
+    runs = min(2 * len(problem.inputs) + 2, _MOST_RUNS)
+    if not (budget and problem.objectives):  # a boundary must be looked for all over
+        return runs
+    cost = costs.of_run(problem, problem.coarsest, problem.fidelities[problem.target])
+    return int(min(runs, max(_FEWEST, _SHARE * budget / cost)))
 
 
 def admitted(domain: Domain, count: int, rng: np.random.Generator) -> list[Point]:
@@ -168,6 +169,10 @@ def next_run(
         seen = {_key(problem, run.x) for run in runs}
         left = [x for x in points if _key(problem, x) not in seen]
         if left and only in (None, name) and _is_short(problem, name, runs, len(points)):
+            if name == problem.target and level and len(runs) == 1:  # after the source's best
+                for x in centre_of(problem, plan):
+                    if _key(problem, x) not in seen:
+                        return dict(x), level
             if name == problem.target and not runs and (known := _earlier(problem, trials)):
                 return problem.arguments(_most_informative(problem, known, seen)), level
             if name == problem.target and level and plan[level - 1]:
@@ -181,6 +186,12 @@ def next_run(
             return dict(left[0]), level
         below = runs
     return None
+
+
+def centre_of(problem: Problem, plan: Sequence[Sequence[Point]]) -> list[Point]:
+    """The centre of the box, if the plan has it: a search with no source would run it too."""
+    centre = problem.space.at(np.full(len(problem.space.variables), 0.5))
+    return [centre] if problem.candidates is None and any(centre in each for each in plan) else []
 
 
 def _earlier(problem: Problem, trials: Sequence[Trial]) -> list[Trial]:

@@ -38,6 +38,7 @@ class Result:
         study: The study, to plot, fit or run further.
         interval: If the runs are noisy, the low and the high end of a 95% interval for `fun`.
         dropped: For each source that was of no use, by its name, a sentence that says why.
+        helped: For each source, about the factor by which it cuts the model's error; 1 is no help.
     """
 
     x: np.ndarray
@@ -49,6 +50,7 @@ class Result:
     study: Study = field(repr=False)
     interval: tuple[Any, Any] | None = None
     dropped: dict[str, str] = field(default_factory=dict)
+    helped: dict[str, float] = field(default_factory=dict)
 
 
 def minimize(
@@ -91,7 +93,7 @@ def minimize(
 
     Returns:
         The best feasible run as `.x` and `.fun`, with `.cost`, `.success`, `.message`, `.history`,
-        `.study`, `.interval` and `.dropped`.
+        `.study`, `.interval`, `.dropped` and `.helped`.
 
     Raises:
         InputError: If an argument is not valid, the budget cannot pay for the initial design, or a
@@ -194,17 +196,17 @@ def _result(study: Study) -> Result:
     fun: Any = problem.values(front)[:, :count]
     if count == 1:
         x, fun = (x[0], float(fun[0, 0])) if front else (np.full(x.shape[1], np.nan), np.nan)
-    notes, interval, dropped = [study.stopped], None, {}
+    notes, interval, dropped, helped = [study.stopped], None, {}, {}
     if front and estimates:
         each = np.array([[estimates[t.id][name] for name in problem.objectives] for t in front])
         _, low, high = each[0, 0].tolist() if count == 1 else each.transpose(2, 0, 1)
         interval = low, high
         notes.append("The runs are noisy, so fun is the model's estimate.")
     if len(problem.fidelities) > 1 and (used := getattr(study.engine.strategy, "surrogate", None)):
-        from pyromf.search import findings
+        from pyromf.search.usefulness import usefulness
 
-        dropped = findings.dropped(study.engine.history(), used, study.seed)
+        dropped, helped = usefulness(study.engine.history(), used.model, study.seed)
     head = f"{study!r}." if front else results.none_feasible(problem, trials)
     message = " ".join(filter(None, [head, *notes, *dropped.values()]))
     table = study.to_dataframe()
-    return Result(x, fun, study.cost, bool(front), message, table, study, interval, dropped)
+    return Result(x, fun, study.cost, bool(front), message, table, study, interval, dropped, helped)

@@ -101,7 +101,7 @@ class Queries:
 
         Returns:
             `.gain_interval` and its upper end `.gain`; by output, `.error_near_best`,
-            `.error_over_box` and `.bands_hold`; and `.dropped`.
+            `.error_over_box` and `.bands_hold`; and `.dropped` and `.helped`.
         """
         return copy.deepcopy(review.findings(self.engine))
 

@@ -9,14 +9,15 @@ from pyromf.search.strategy import Proposal
 LINE = mf.Problem({"x": (0.0, 1.0)}, {"y": "min"})
 
 
-def test_a_search_says_what_it_predicted_in_each_sources_own_units(tmp_path):
+@pytest.mark.parametrize(("cost", "reason"), [(0.25, "a run would remove"), (0.1, "It checks")])
+def test_a_search_says_what_it_predicted_in_each_sources_own_units(cost, reason, tmp_path):
     def fine(x):
         return {"y": np.exp(3 * (x["x"] - 0.4) ** 2), "g": x["x"]}
 
     def coarse(x):
         return {name: 100 - 20 * value for name, value in fine(x).items()}
 
-    problem = mf.Problem(LINE.inputs, {"y": "min"}, {"g": ">= 0.1"}, {"coarse": 0.1, "fine": 1})
+    problem = mf.Problem(LINE.inputs, {"y": "min"}, {"g": ">= 0.1"}, {"coarse": cost, "fine": 1})
     study = mf.Study(problem, tmp_path / "s.db", initial=[6, 4], seed=0)
     study.run({"coarse": coarse, "fine": fine}, 8, progress=False)
     found = [mf.Study.open(tmp_path / "s.db").explain(trial.id) for trial in study.trials]
@@ -27,7 +28,7 @@ def test_a_search_says_what_it_predicted_in_each_sources_own_units(tmp_path):
         for name, (median, low, high) in each.predicted.items():
             assert low <= median <= high
             assert median == pytest.approx(each.trial.outputs[name], rel=0.1)
-    assert any("a run would remove" in each.reason for each in later)
+    assert any(reason in each.reason for each in later)
 
 
 def test_an_explanation_sets_what_came_beside_what_was_predicted():

@@ -175,9 +175,10 @@ def test_a_value_is_never_taken_for_the_next_output():
 
 
 def test_a_cheap_source_that_always_fails_is_dropped():
-    result = minimize([crash, lambda x: (x[0] - 0.3) ** 2], 9)
+    with pytest.warns(UserWarning, match="in a row"):
+        result = minimize([crash, lambda x: (x[0] - 0.3) ** 2], 9)
     assert result.fun < 1e-3
-    assert (result.history["state"] == "failed").sum() == 10
+    assert (result.history["state"] == "failed").sum() == 5
 
 
 def test_a_result_of_the_wrong_form_stops_the_search_at_once():

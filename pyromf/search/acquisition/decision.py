@@ -31,11 +31,18 @@ class Visited:
     repeats: bool
     failures: Sequence[Failures]
     same: float  # points closer than this share of the range are one point
+    pending: Tensor | None = None  # the runs under way, at any fidelity
+    spacing: float = 0.0  # the distance to keep from those, if there is room
 
     def new(self, x: Tensor, level: int) -> Tensor:
         """Whether a run of `level` at each x would be allowed: it repeats none, unless it may."""
         runs = self.failed[level] if self.repeats else self.tried[level]
         return (self.domain.distances(x, runs) <= self.same).sum(1) < self.domain.copies(x)
+
+    def spaced(self, x: Tensor) -> Tensor:
+        """Whether each x keeps its distance from the runs under way."""
+        pending = x[:0] if self.pending is None else self.pending
+        return (self.domain.distances(x, pending) >= self.spacing).all(1)
 
     def apart(self, distance: float) -> "Visited":
         """The same, where a new run must be at least this far from the others."""
@@ -151,7 +158,14 @@ class Search:
         def new(x: Tensor) -> Tensor:
             return visited.new(x, self.target)
 
-        for allowed in (lambda x: new(x) & visited.safe(x), new):
+        def spaced(x: Tensor) -> Tensor:
+            return new(x) & visited.spaced(x)
+
+        for allowed in (
+            lambda x: spaced(x) & visited.safe(x),
+            lambda x: new(x) & visited.safe(x),
+            new,
+        ):
             x = maximise(score, visited.domain, self.screened_points, allowed, new)
             if x is not None:
                 return x

@@ -1,11 +1,20 @@
 """Scaled expected variance reduction: the default fidelity rule."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from pyromf.posterior.mixture import Mixture
 from pyromf.search.acquisition.decision import Search
 from pyromf.search.settings import TUNING
+
+
+class BestBuy(NamedTuple):
+    """SEVR's choice. By this type, a search knows a rule that only hands that choice on."""
+
+    x: Tensor
+    level: int
 
 
 def variance_removed(mixture: Mixture, levels: int) -> Tensor:
@@ -41,10 +50,10 @@ def sevr(search: Search, discount: float = 1.0) -> tuple[Tensor, int] | None:
         return None
     levels = search.open_levels(x)
     if len(levels) == 1:
-        return x, levels[0]
+        return BestBuy(x, levels[0])
     with torch.no_grad():
         removed = variance_removed(search.mixture(x[None], levels), len(levels))[0]
     costs = torch.tensor([search.costs[level] / search.costs[-1] for level in levels])
     costs[:-1] *= discount
     value = removed / costs.clamp(min=TUNING.least_cost)
-    return x, levels[int(value.argmax())] if value.max() > 0 else search.target
+    return BestBuy(x, levels[int(value.argmax())] if value.max() > 0 else search.target)

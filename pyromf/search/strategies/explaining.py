@@ -34,7 +34,7 @@ def explained(search: Search, history: History, x: Tensor, level: int, reason: s
             for k, share in zip(levels, shares, strict=True)
         ]
         reason += f" Of the target's variance there, a run would remove {'; or '.join(offers)}."
-    elif history.target:
+    elif history.sources:
         reason += " No cheaper source was open: none was of use, or a target run was due."
     return Proposal(x.numpy(), level, reason, predicted)
 

@@ -16,14 +16,17 @@ from pyromf.core.errors import InputError
 from pyromf.search.acquisition import improvement
 from pyromf.search.acquisition.decision import Rule, Search
 from pyromf.search.acquisition.predictive import Criterion
+from pyromf.search.fidelity.sevr import BestBuy
 from pyromf.search.history import History
 from pyromf.search.settings import TUNING
 from pyromf.search.strategies import restarts, stopping, trust_region
 from pyromf.search.strategies.explaining import explained
+from pyromf.search.strategies.sources import Sources
 from pyromf.search.strategies.step import explore, search_from
 from pyromf.search.strategy import EXHAUSTED, Proposal, Stop
 from pyromf.search.surrogate import noise
 from pyromf.search.surrogate.penalties import without_penalties
+from pyromf.search.surrogate.review import Reviewer
 from pyromf.search.surrogate.surrogate import Surrogate
 
 
@@ -41,7 +44,7 @@ class Phase(Enum):
     SCREENING = auto()  # runs are noisy, or come from a pool, or none can be ranked
     DESCENDING = auto()  # the best basin has more to give, or the budget is too short for another
     CONVERGED = auto()  # its last digits can wait, or there are no more to get
-    FINISHING = auto()  # these runs can teach no later one
+    FINISHING = auto()  # these runs can teach no later one, or a source has found the well
 
 
 _STEPS = {
@@ -58,7 +61,7 @@ _FALLBACKS = {
 }
 
 
-def phase_of(history: History, noisy: bool) -> Phase:
+def phase_of(history: History, noisy: bool, polishes: bool = False) -> Phase:
     # Luck would pick a region's centre and shrink it; and a pool is screened whole anyway.
     if noisy or history.domain.pool is not None or not len(history.ranked) or not TUNING.regions:
         return Phase.SCREENING
@@ -71,7 +74,7 @@ def phase_of(history: History, noisy: bool) -> Phase:
         return Phase.FINISHING
     paid = np.asarray(history.costs)[history.level].sum()
     ending = history.remaining * (1 - TUNING.ending) <= TUNING.ending * paid
-    if TUNING.restarts and not ending and restarts.has_converged(history, best):
+    if TUNING.restarts and not (ending or polishes) and restarts.has_converged(history, best):
         return Phase.CONVERGED
     return Phase.DESCENDING
 
@@ -79,9 +82,11 @@ def phase_of(history: History, noisy: bool) -> Phase:
 def _step_of(phase: Phase, history: History) -> Step:
     """Cheap runs belong to the step of the target run after them."""
     turn = int((history.level == history.target).sum())
+    if history.sources:  # the target may get few steps, so the first looks beyond the source's well
+        turn -= sum(history.planned[-1:])
     # Only among few inputs can surveys cover the box. A source does that for the target, and limits
     # or a front leave more to settle in each basin.
-    if phase is Phase.DESCENDING and not history.target and len(history.goal.output) == 1:
+    if phase is Phase.DESCENDING and not history.sources and len(history.goal.output) == 1:
         share = TUNING.survey_inputs**4 / (TUNING.survey_inputs**4 + history.width**4)
         if int((turn + 1) * share) > (surveys := int(turn * share)):
             return Step.SURVEY
@@ -89,13 +94,29 @@ def _step_of(phase: Phase, history: History) -> Step:
     return _STEPS[phase][turn % len(_STEPS[phase])]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Optimum:
-    """A `Strategy` for the best feasible point, or for the Pareto front."""
+    """A `Strategy` for the best feasible point, or for the Pareto front.
+
+    Attributes:
+        is_sevr: Whether the rule is SEVR, or None to find out. Only then may the search follow or
+            drop a source: any other rule picks every run itself.
+        polishes: Whether it keeps to a basin down to the last digits, as on a source: there, the
+            search may end after any stretch, and what has been gained by then must count.
+    """
 
     surrogate: Surrogate
     criterion: Criterion
     rule: Rule
+    is_sevr: bool | None = False
+    polishes: bool = False
+
+    @cached_property
+    def _sources(self) -> Sources:
+        def alone() -> Optimum:
+            return Optimum(self.surrogate.copy(), self.criterion, self.rule, polishes=True)
+
+        return Sources(alone, Reviewer(self.surrogate))
 
     @cached_property
     def _smoother(self) -> noise.Smoother:
@@ -119,9 +140,42 @@ class Optimum:
         smoothers = self.surrogate.denoised, self._smoother
         if not noisy and (again := noise.replicate(history, smoothers)) is not None:
             return Proposal(again, history.target, "It repeats the best run, to test for noise.")
-        step: Step | None = _step_of(phase_of(history, noisy), history)
+        fused = partial(self._step, rng=rng, noisy=noisy)
+        if history.sources and history.domain.pool is None and self._uses_sevr(history, levels):
+            return self._with_prediction(
+                self._sources.propose(history, levels, rng, fused), history
+            )
+        return fused(history, levels, None)
+
+    def _with_prediction(self, run: Proposal | Stop, history: History) -> Proposal | Stop:
+        """A check of a source's best point takes no fit, but `Study.explain` wants one."""
+        if isinstance(run, Stop) or run.level != history.target or run.predicted is not None:
+            return run
+        rng = np.random.default_rng(0)
+        search = search_from(self.surrogate, self.criterion, history, [run.level], rng)
+        said = explained(search, history, torch.as_tensor(run.x), run.level, "")
+        return run._replace(predicted=said.predicted)
+
+    def _uses_sevr(self, history: History, levels: Sequence[int]) -> bool:
+        if self.is_sevr is None:
+            surrogate, rng = self.surrogate.copy(), np.random.default_rng(0)
+            with torch.enable_grad():
+                choice = self.rule(search_from(surrogate, self.criterion, history, levels, rng))
+            self.is_sevr = isinstance(choice, BestBuy)
+        return self.is_sevr
+
+    def _step(
+        self,
+        history: History,
+        levels: Sequence[int],
+        reach: float | None,
+        rng: np.random.Generator,
+        noisy: bool,
+    ) -> Proposal | Stop:
+        phase = Phase.FINISHING if reach else phase_of(history, noisy, self.polishes)
+        step: Step | None = _step_of(phase, history)
         criterion = _ei(history, noisy) if self.criterion is improvement.log_ei else self.criterion
-        turn = _Turn(self, criterion, history, levels, rng)
+        turn = _Turn(self, criterion, history, levels, rng, reach or 1.0)
         while step is not None:
             if (found := turn.take(step)) is not None:
                 return found
@@ -152,13 +206,14 @@ class _Turn:
     history: History
     levels: Sequence[int]
     rng: np.random.Generator
+    reach: float
 
     def take(self, step: Step) -> Proposal | None:
         match step:
             case Step.GLOBAL:
                 return self._run(self._whole, step)
             case Step.SURVEY:  # a cheap source can scout any basin
-                scouted = self._restart() if self.history.target else None
+                scouted = self._restart() if self.history.sources else None
                 return scouted or self._run(self._survey, step)
             case Step.LOCAL:
                 return self._local()
@@ -200,7 +255,7 @@ class _Turn:
             peak = points[self._whole._screened_scores.nan_to_num(-torch.inf).argmax()].numpy()
             row = min([row, *others], key=lambda each: float(history.distance(each, peak)))
         return self._run(
-            self._search(trust_region.around(history, row), history.x[row]), Step.LOCAL
+            self._search(trust_region.around(history, row, self.reach), history.x[row]), Step.LOCAL
         )
 
     def _restart(self) -> Proposal | None:

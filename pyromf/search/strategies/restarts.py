@@ -14,8 +14,8 @@ def has_converged(history: History, row: int) -> bool:
     """Whether the basin of a target run has little more to give, beside the best run's value."""
     goal, rows, best = history.goal, np.flatnonzero(history.eligible), history.ranked[0]
     values = goal.standard(history.y)[:, 0]
-    step = TUNING.scouted_step if history.target else TUNING.short_step
-    share = TUNING.small_gain * (history.width if history.target else 1)
+    step = TUNING.scouted_step if history.sources else TUNING.short_step
+    share = TUNING.small_gain * (history.width if history.sources else 1)
     share = TUNING.sloped_gain if history.worth > 1 else share
     far = values[rows[history.distance(best)[rows] > TUNING.one_basin]]
     spread = abs(np.median(far) - values[best]) if len(far) else 0.0

@@ -11,6 +11,7 @@ from pyromf.search.acquisition.predictive import Criterion
 from pyromf.search.goal import undominated
 from pyromf.search.history import History
 from pyromf.search.settings import TUNING
+from pyromf.search.strategies import following, trust_region
 from pyromf.search.strategy import EXHAUSTED, Proposal, Stop
 from pyromf.search.surrogate import failures
 from pyromf.search.surrogate.surrogate import Surrogate
@@ -82,10 +83,19 @@ def _visited(history: History, repeats: bool, local: bool = False) -> Visited:
     same = TUNING.same_on_a_limit if local and len(goal.output) > goal.objectives else TUNING.same
     tried = points("pending", "complete", "failed")
     worked, failed = points("complete"), points("failed")
-    return Visited(history.domain, tried, worked, failed, repeats, models, same)
+    pending = torch.as_tensor(history.x[history.state == "pending"])
+    spacing = _spacing(history) if len(pending) else 0.0
+    return Visited(history.domain, tried, worked, failed, repeats, models, same, pending, spacing)
+
+
+def _spacing(history: History) -> float:
+    """Runs under way learn nothing from each other, so they keep some way apart."""
+    if history.domain.pool is not None:
+        return 0.0
+    radius = trust_region.radius(history, history.ranked[0]) if len(history.ranked) else 1.0
+    return TUNING.spacing * min(radius, TUNING.spaced_radius) * history.x.shape[1] ** 0.5
 
 
 def _overdue(history: History) -> bool:
     """Whether so many cheap runs have come in a row that the target must be next."""
-    most = TUNING.cheap_streak[0] + TUNING.cheap_streak[1] * history.width
-    return int((history.level[-most:] != history.target).sum()) == most
+    return bool(following.since_target(history).sum() >= following.cheap_streak(history))

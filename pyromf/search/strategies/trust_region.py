@@ -13,19 +13,22 @@ from pyromf.search.history import History
 from pyromf.search.settings import TUNING
 
 
-def around(history: History, row: int, most: float = 1.0) -> History:
-    """The history, with its domain cut to the trust region of one run."""
-    domain = history.domain
-    unit, ended = domain.to_unit(history.x), history.state != "pending"
-    counted = ended & history.current & (history.level == history.target)
+def radius(history: History, row: int) -> float:
+    """Of the trust region of one run."""
+    counted = (history.state != "pending") & history.current & (history.level == history.target)
     near = np.sort(history.distance(row)[counted])
     if not history.current.all():  # after a revision, a region starts wide again
         near = np.append(near, max(TUNING.reopened_radius, near.max(initial=0.0)))
     neighbours = max(TUNING.region_runs, round((history.width + 1) / history.worth))
-    radius = near[min(neighbours, len(near) - 1)] * (
-        TUNING.sloped_reach if history.worth > 1 else 1
-    )
-    radii = np.full(unit.shape[1], min(max(radius, TUNING.least_radius), most))
+    reach = TUNING.sloped_reach if history.worth > 1 else 1.0
+    return max(reach * near[min(neighbours, len(near) - 1)], TUNING.least_radius)
+
+
+def around(history: History, row: int, most: float = 1.0) -> History:
+    """The history, with its domain cut to the trust region of one run."""
+    domain = history.domain
+    unit = domain.to_unit(history.x)
+    radii = np.full(unit.shape[1], min(radius(history, row), most))
     for column in np.flatnonzero(~domain.space.continuous):  # the next value stays within reach
         steps = np.diff(np.unique(unit[:, column]))
         radii[column] = max(radii[column], steps.min(initial=1.0))

@@ -61,9 +61,12 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Scored:
+    """A fitted candidate. Its `score` is what is left after the `price` of its sources."""
+
     candidate: Candidate
     inference: Inference
     score: float
+    price: float
 
 
 Fit = Callable[[Candidate], tuple[Inference, float] | None]
@@ -85,7 +88,7 @@ def candidates(
     names = tuple(data.outputs[k] for k in columns)
     plain, shifted = y.numpy(), y.numpy().copy()  # only a warp needs the sources in one unit
     factors = np.ones(y.shape)
-    free = [k for k, each in enumerate(outputs) if each.free and level[-1] and TUNING.aligned]
+    free = [k for k, each in enumerate(outputs) if each.free and sources and TUNING.aligned]
     for k, each in enumerate(outputs):
         if k in free:
             shifted[:, k], factors[:, k] = aligned(data, plain[:, k], each.interest.edge)
@@ -128,19 +131,47 @@ def _sizes(z: np.ndarray, level: np.ndarray, shared: bool) -> np.ndarray:
     return np.transpose(found)
 
 
-def select(model: Model, data: Data, outputs: Sequence[Output], fit: Fit) -> list[Scored]:
-    """The candidates, from the best to the worst."""
-    runs, sources = data.sizes[-1], tuple(range(len(data.xs) - 1))
-    subsets = [sources]
-    if sources and runs >= max(len(data.inputs) + TUNING.runs_to_judge, TUNING.fewest_to_judge):
+def source_margin(runs: int, columns: int) -> float | None:
+    """The log density that each source must gain; None while the target has too few runs."""
+    enough = runs >= max(columns + TUNING.runs_to_judge, TUNING.fewest_to_judge)
+    return TUNING.source_margin if enough else None
+
+
+def select(
+    model: Model,
+    data: Data,
+    outputs: Sequence[Output],
+    fit: Fit,
+    sources: tuple[int, ...],
+    price: float | None = None,
+) -> list[Scored]:
+    """The candidates, from the best to the worst.
+
+    Args:
+        sources: Those that have runs.
+        price: The log density that each must gain, if not the usual `source_margin`.
+    """
+    price, subsets = price or source_margin(data.sizes[-1], len(data.inputs)), [sources]
+    if sources and price:
         subsets += [*combinations(sources, len(sources) - 1), ()]
     found, margin = [], max(each.margin for each in outputs)
     for kept in dict.fromkeys(subsets):
         for each in candidates(model, data, outputs, kept):
             if (fitted := fit(each)) is not None:
                 score = fitted[1] + each.log_jacobian - margin * bool(each.strength)
-                found.append(Scored(each, fitted[0], score - TUNING.source_margin * len(kept)))
+                paid = (price or 0) * len(kept)
+                found.append(Scored(each, fitted[0], score - paid, paid))
     return sorted(found, key=lambda each: -each.score)
+
+
+def source_gains(found: Sequence[Scored]) -> dict[int, float]:
+    """For each source, the score of the best candidate with it, less that of the best without."""
+    gains = {}
+    for source in {source for each in found for source in each.candidate.sources}:
+        best = {source in each.candidate.sources: each.score + each.price for each in found[::-1]}
+        if len(best) > 1:
+            gains[source] = best[True] - best[False]
+    return gains
 
 
 def joined(data: Data, chosen: Sequence[Candidate]) -> Data:

@@ -1,7 +1,7 @@
 """The one surrogate: a model and a method, and the steps that suit its runs to a search."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -31,7 +31,14 @@ from pyromf.search.settings import TUNING
 from pyromf.search.surrogate.fantasies import imputed
 from pyromf.search.surrogate.noise import Estimates
 from pyromf.search.surrogate.schedule import Schedule, sized
-from pyromf.search.surrogate.selection import Candidate, Output, Scored, joined, select
+from pyromf.search.surrogate.selection import (
+    Candidate,
+    Output,
+    Scored,
+    joined,
+    select,
+    source_gains,
+)
 from pyromf.search.surrogate.training import Frame, frame_of, framed, training_data
 from pyromf.search.surrogate.warping import Interest
 
@@ -47,12 +54,14 @@ class Fit(NamedTuple):
     Attributes:
         sources: The cheap fidelities that any output keeps.
         scores: Of the winning candidate of each output, or of all that are fitted together.
+        gains: The log density that each source adds for a target run's output, if it was judged.
     """
 
     fitted: Fitted
     frame: Frame
     sources: set[int]
     scores: Sequence[float] = ()
+    gains: Mapping[int, float] = {}
 
 
 @dataclass
@@ -96,9 +105,17 @@ class Surrogate:
         self._pasts: dict[Hashable, dict[Hashable, Past]] = defaultdict(dict)
         self._last: dict[bool, tuple[Hashable, Fit]] = {}
 
+    def copy(self) -> "Surrogate":
+        """The same, with no past fits."""
+        return Surrogate(self.model, self.settings, self._warping)
+
+    def scouting(self, model: Model) -> "Surrogate":
+        """One for this model, by the inference that candidates are compared with."""
+        return Surrogate(model, None, self._warping)
+
     def surveying(self) -> "Surrogate":
         """The same, for finding wells: it fits all runs alike, and warps only where it must."""
-        other = Surrogate(self.model, self.settings, self._warping)
+        other = self.copy()
         other._survey = True
         return other
 
@@ -117,7 +134,7 @@ class Surrogate:
             objectives of the feasible target runs, pending ones included, in the goal's standard
             form and the posterior's latent units; and the sources.
         """
-        fitted, frame, sources, _ = self.fit(history, seed, centre)
+        fitted, frame, sources, *_ = self.fit(history, seed, centre)
         # A local fit knows nothing of a pending run that is beyond its own.
         known = (history.state != "complete") & (centre is None or frame.reaches(history.x))
         known[frame.rows] = True
@@ -126,8 +143,18 @@ class Surrogate:
         data = fitted.data if self._shallow or noisy else fitted.reinterpolated().data
         return *imputed(fitted, data, history, known), sources
 
-    def fit(self, history: History, seed: int, centre: np.ndarray | None = None) -> Fit:
-        """The fit to the complete runs, or to those near `centre`. A batch shares its fits."""
+    def fit(
+        self,
+        history: History,
+        seed: int,
+        centre: np.ndarray | None = None,
+        margin: float | None = None,
+    ) -> Fit:
+        """The fit to the complete runs, or to those near `centre`. A batch shares its fits.
+
+        Args:
+            margin: The log density that each source must gain, if not the usual.
+        """
         frame = self._frame(history, centre)
         goal, near = history.goal, centre is not None
         runs = history.select(frame.rows) if self._schedule else framed(history, frame, centre)
@@ -143,14 +170,14 @@ class Surrogate:
                 fitted = self._schedule.fit(self.model, data, self.settings or SVI(), seed)
                 self._last[near] = key, Fit(fitted, frame, set(range(history.target)))
             else:
-                self._last[near] = key, self._fit(history, data, frame, near, seed)
+                self._last[near] = key, self._fit(history, data, frame, near, seed, margin)
         return self._last[near][1]
 
     @torch.no_grad()
     def denoised(self, history: History, seed: int = 0) -> Estimates:
         """A `Smoother`: the model's estimates of the `noisy` outputs at the target's runs."""
         mean, std, rows = history.y.copy(), np.zeros_like(history.y), history.rows("complete")[-1]
-        fitted, _, _, scores = self.fit(history, seed)
+        fitted, _, _, scores, _ = self.fit(history, seed)
         chunks = fitted.observed(torch.as_tensor(history.x[rows]), history.target)
         parts = zip(*(each.moments() for _, each in chunks), strict=True)
         means, stds, noises = (torch.cat(each).numpy() for each in parts)
@@ -159,22 +186,27 @@ class Surrogate:
         best = np.nanargmin(history.goal.worse * history.y[rows], 0)
         return Estimates(mean, std, noises[best, range(len(best))], history.noisy, np.array(scores))
 
-    def _fit(self, history: History, data: Data, frame: Frame, near: bool, seed: int) -> Fit:
+    def _fit(
+        self, history: History, data: Data, frame: Frame, near: bool, seed: int, price: float | None
+    ) -> Fit:
         model = self.model if self._shallow else self.model.prepare_for(data)
         own = model.observation_for(data)
         data = data.replace(student=own.student)
         outputs = [self._output(history, data, own, k) for k in range(len(data.outputs))]
         groups = [outputs] if model.capabilities.joint_outputs else [[each] for each in outputs]
-        chosen, count = [], len(history.y)
+        chosen, count, sources = [], len(history.y), tuple(history.sources)
+        gains: dict[int, float] = defaultdict(float)
         built_in = custom_code.is_built_in(model)
         with isolated(seed, built_in), float64.defaults(not (built_in and self._shallow)):
             for group in groups:
                 key = near, history.needed.all(), history.noisy, group[0].index, data.inputs
                 pasts = self._pasts[key]
                 attempt = partial(self._attempt, model, pasts, frame.rows, count)
-                while not (scored := select(model, data, group, attempt)):
+                while not (scored := select(model, data, group, attempt, sources, price)):
                     pasts.clear()  # the last winner is gone, and the losers sit out
                 chosen.append(_best(scored, pasts))
+                for source, gain in source_gains(scored).items():
+                    gains[source] += gain / data.sizes[-1] / len(outputs)
         views, found = [each.candidate for each in chosen], [each.inference for each in chosen]
         latent = joined(data, views)
         inference = merge(dict(zip(data.outputs, found, strict=True))) if found[1:] else found[0]
@@ -184,8 +216,8 @@ class Surrogate:
             inference = fit(model, _used(latent), settings, seed, inference.warm_start).inference
         observation = Observation([warp for view in views for warp in view.warps], own.student)
         fitted = Fitted(model, _used(latent), inference, settings, 0.0, observation, stacked=True)
-        sources = {source for view in views for source in view.sources}
-        return Fit(fitted, frame, sources, [each.score for each in chosen])
+        kept = {source for view in views for source in view.sources}
+        return Fit(fitted, frame, kept, [each.score for each in chosen], gains)
 
     def _frame(self, history: History, centre: np.ndarray | None) -> Frame:
         return frame_of(history, centre, everything=self._schedule is not None)

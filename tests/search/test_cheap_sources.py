@@ -1,0 +1,131 @@
+"""A search trusts a source as far as the target's runs bear it out."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import pdist
+from searching import minimize
+
+import pyromf as mf
+
+CUBE = [(0, 1)] * 3
+
+
+def valley(x):
+    u = 4 * np.asarray(x) - 1.7
+    return float((20 * (u[1:] - u[:-1] ** 2) ** 2 + (1 - u[:-1]) ** 2).sum())
+
+
+def rippled(x):
+    return float((x[0] - 0.3) ** 2 + 2 * (x[1] - 0.6) ** 2 + 0.05 * (1 - np.cos(9 * (x[0] - 0.3))))
+
+
+def cheap_runs(result):
+    return int((result.history.fidelity != result.study.problem.target).sum())
+
+
+def reasons(result):
+    return " ".join(result.study.explain(trial).reason for trial in result.study.trials)
+
+
+def test_an_exact_source_is_optimised_and_its_best_checked_in_any_units():
+    result = minimize([lambda x: 7 - valley(x) / 2, valley], 11, CUBE, costs=[0.04, 1])
+    assert result.fun < 0.01  # eleven runs of the target alone end above 1
+    assert "checks the best point" in reasons(result)
+    assert not result.dropped
+
+
+def test_a_followed_sources_limit_is_moved_to_the_targets():
+    def target(x):
+        return [rippled(x), 1.1 - x[0] - x[1]]
+
+    def source(x):
+        return np.multiply(target(x), [1, 3]) + 0.4
+
+    result = minimize([source, target], 9, costs=[0.05, 1], constraints=1)
+    a = np.linspace(0.1, 1, 9001)
+    least = min(map(rippled, np.column_stack([a, 1.1 - a])))
+    assert "optimised on that" in reasons(result)
+    assert least - 1e-6 < result.fun < least + 1e-3
+
+
+def test_an_unrelated_source_gets_few_runs_and_is_named():
+    result = minimize([lambda x: np.sin(40 * x @ [1, 2, 3]), valley], 14, CUBE, costs=[0.05, 1])
+    assert cheap_runs(result) <= 12  # of the 30 that the design has for one that is borne out
+    assert list(result.dropped) == list(result.helped) == list(result.study.problem.fidelities)[:1]
+    assert max(result.helped.values()) < 1.3
+
+
+def test_a_displaced_source_is_found_out_and_its_help_is_stated():
+    def target(x):
+        return float(np.sin(7 * x[0]) * np.cos(5 * x[1]) + (x[0] - 0.6) ** 2 + 0.5 * x[1])
+
+    result = minimize([lambda x: target(np.add(x, [0.05, -0.05])), target], 12, costs=[0.05, 1])
+    grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 101)] * 2), -1).reshape(-1, 2)
+    assert result.fun < min(map(target, grid)) + 1e-3
+    assert min(result.helped.values()) > 3
+    assert result.study.findings().helped == pytest.approx(result.helped)
+
+
+def test_a_well_that_only_the_source_has_is_left():
+    def source(x):
+        return rippled(x) - 2 * np.exp(-40 * ((x - [0.9, 0.1]) ** 2).sum())
+
+    assert minimize([source, rippled], 14, costs=[0.05, 1]).fun < 1e-3
+
+
+def test_a_source_that_always_fails_is_given_up_at_no_loss():
+    def broken(x):
+        raise RuntimeError("no licence")
+
+    with pytest.warns(UserWarning, match="failed 4 times in a row.*no licence"):
+        result = minimize([broken, rippled], 12, costs=[0.1, 1])
+    assert cheap_runs(result) <= 6
+    assert result.fun < 1e-4
+    assert "has given no result" in result.message
+
+
+def test_a_source_that_works_again_is_used_again():
+    calls = iter(range(1000))
+
+    def mended(x):
+        return rippled(x) if next(calls) >= 4 else np.nan
+
+    with pytest.warns(UserWarning, match="tries it again later"):
+        result = minimize([mended, rippled], 9, costs=[0.1, 1])
+    assert cheap_runs(result) > 12
+
+
+def test_four_fidelities_that_are_each_a_little_wrong_do_no_harm():
+    sources = [
+        lambda x, k=k: rippled(x + 0.02 * k) + 0.01 * k * np.sin(5 * x[1]) for k in (3, 2, 1)
+    ]
+    assert minimize([*sources, rippled], 12, costs=[0.02, 0.06, 0.2, 1]).fun < 1e-4
+
+
+def test_a_rule_of_ones_own_picks_every_run():
+    def never_cheap(search):
+        return search.maximise(search.score), search.target
+
+    result = minimize([rippled] * 2, 9, costs=[0.1, 1], initial=[10, 4], fidelity_rule=never_cheap)
+    assert cheap_runs(result) == 10
+
+
+def closest(trials):
+    return pdist([[*trial.x.values()] for trial in trials], "chebyshev").min()
+
+
+def test_batches_are_spread_at_any_fidelities():
+    inputs, costs = dict.fromkeys("abcde", (0.0, 1.0)), {"coarse": 0.1, "fine": 1}
+    problem = mf.Problem(inputs, {"f": "min"}, {"g": "<= 0"}, fidelities=costs)
+    study = mf.Study(problem, initial=[12, 4], seed=0)
+    for size in (12, 4, 8, 8, 8):
+        for trial in (batch := study.ask(size)):
+            x = np.array([*trial.x.values()]) + 0.05 * (trial.fidelity == "coarse")
+            study.tell(trial, {"f": ((x - 0.3) ** 2).sum() + np.sin(5 * x[0]), "g": 2 - x.sum()})
+        assert closest(batch) >= 0.01
+
+
+def test_a_large_batch_with_a_held_input_is_spread():
+    study = mf.Study(mf.Problem(dict.fromkeys("abc", (0.0, 1.0)), {"f": "min"}), seed=0)
+    study.run(lambda x: rippled([x["a"], x["b"]]) + x["c"], budget=9, progress=False)
+    assert closest(study.ask(23, fixed={"c": 0.5})) >= 0.01
