@@ -123,13 +123,8 @@ def log_ei(p: Predictive) -> Tensor:
 
 def scaled_ei(factor: float, p: Predictive) -> Tensor:
     """`log_ei`, with the objective's std times a factor: below 1, it explores less."""
-    return log_ei(widened(p, factor))
-
-
-def widened(p: Predictive, factor: float) -> Predictive:
-    """With each objective's std times a factor."""
     scaled = replace(p.objectives, covariances=p.objectives.covariances * factor**2)
-    return replace(p, objectives=scaled)
+    return log_ei(replace(p, objectives=scaled))
 
 
 def augmented_ei(p: Predictive) -> Tensor:

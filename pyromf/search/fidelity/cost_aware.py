@@ -4,6 +4,7 @@ All but the last divide by a cost, so they read the criterion as the logarithm o
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 from pyromf.posterior.conditional import Dominance
 from pyromf.posterior.mixture import Mixture
 from pyromf.search.acquisition.decision import Search
-from pyromf.search.acquisition.improvement import widened
+from pyromf.search.acquisition.optimiser import Score
 from pyromf.search.fidelity.sevr import variance_removed
 from pyromf.search.settings import TUNING
 
@@ -82,23 +83,40 @@ def _best_run(search: Search, dominance: bool) -> tuple[Tensor, int] | None:
     """
     if (peak := search.maximise(search.score)) is None:
         return None
-    screens = search.visited.domain.pool is not None and search.levels[:-1] and not dominance
     with torch.no_grad():
+        screening = None if dominance else _for_screening(search)
         x, gains = search.screened_points, [search._screened_scores]
-        gains += [_bold(search, x)] if screens else []
+        gains += [screening(x)] if screening else []
         usable = search.visited.safe(x) & search.visited.new(x, search.target)
         orders = (each[usable].argsort(descending=True)[: TUNING.rivals] for each in gains)
         x = torch.cat([peak[None], *(x[usable][order] for order in orders)])
         worth = log_worth(search, x, search.mixture(x, search.levels), dominance).logsumexp(-1)
         scores = search.score(x)[:, None] + worth
-        if screens:
-            scores[:, :-1] = _bold(search, x)[:, None] + worth[:, :-1]
+        if screening:
+            scores[:, :-1] = screening(x)[:, None] + worth[:, :-1]
     row, column = divmod(int(scores.nan_to_num(-torch.inf).argmax()), scores.shape[1])
     return x[row], search.levels[column]
 
 
-def _bold(search: Search, x: Tensor) -> Tensor:
-    return search.criterion(widened(search.predictive(x), TUNING.screening))
+def _for_screening(search: Search) -> Score | None:
+    """The criterion for a pool's cheap runs; None if none is left to make.
+
+    The std is widened, but to no more than that of a typical candidate that has had no run. A
+    model is least sure at the pool's odd corners, and those would take every run.
+    """
+    visited, x = search.visited, search.screened_points
+    unrun = ~visited.among(x, torch.cat(list(visited.tried)))
+    if visited.domain.pool is None or len(search.levels) == 1 or not unrun.any():
+        return None
+    typical = search._screened.objectives.std[unrun].quantile(0.5, 0)
+
+    def score(x: Tensor) -> Tensor:
+        p = search.predictive(x)
+        factor = TUNING.screening * (typical / p.objectives.std).clamp(max=1)
+        scaled = p.objectives.covariances * (factor[:, None] * factor[..., None])
+        return search.criterion(replace(p, objectives=replace(p.objectives, covariances=scaled)))
+
+    return score
 
 
 def step_or_stop(search: Search) -> tuple[Tensor, int] | None:
