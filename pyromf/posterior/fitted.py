@@ -29,7 +29,7 @@ from pyromf.posterior.mixture import Mixture
 from pyromf.posterior.model import Fittable, by_output
 from pyromf.posterior.observed import Observed
 
-_CHUNK = 300_000  # entries of the largest array in a step of prediction: it stays in the cache
+_CHUNK = 800_000  # entries of the largest array in a step of prediction: it stays in the cache
 _HELD = 20_000_000  # entries of all the covariance matrices held at once
 _COMPONENTS = 64, 512  # of a prediction: an eighth of the draws, within these, if memory allows
 _UNREACHABLE = 1e3  # stds of the runs
