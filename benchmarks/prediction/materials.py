@@ -36,7 +36,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("models", nargs="*", default=["AR1", "NARGP", "MFDGP"])
     parser.add_argument("--seed", type=int, default=FIRST_SEED)
-    parser.add_argument("--folds", type=int, nargs="*", default=[2, 7])
+    parser.add_argument("--folds", type=int, nargs="*", default=[2])
     given = parser.parse_args()
     files = "FEM_70deg.csv", "Berkovich.csv"
     tables = [pd.read_csv(given.folder / "indentation" / name) for name in files]

@@ -90,8 +90,8 @@ def describe(study: Study, budget: float | None, units: Mapping[str, str]) -> No
     label = "Best" if len(problem.objectives) == 1 else "Front"
     for trial in front[: 1 if label == "Best" else _LISTED]:
         x = {s.name: s.value for s in answer.settings(problem, trial) if s.value is not None}
-        own, more, at = (pairs(each, units, digits) for each in (trial.outputs, trial.extras, x))
-        say(f"{label}: trial {answer.label(problem, trial)}, {own} at {at}")
+        gave, more, at = (pairs(each, units, digits) for each in (trial.outputs, trial.extras, x))
+        say(f"{label}: trial {answer.label(problem, trial)}, {gave} at {at}")
         if more and label == "Best":
             say(f"It also gave: {more}")
     if label == "Front" and len(front) > _LISTED:

@@ -149,8 +149,8 @@ def slice(
         curves.append(found)
         marks += of_output(y, k)[near].tolist()
     if len(data.y):  # a prior has no runs, and its band is the whole picture
-        x = _grid(post, point, [column], 200)
-        mark_far(ax, x[:, column], is_far(data, x), label=FAR)
+        line = _grid(post, point, [column], 200)
+        mark_far(ax, line[:, column], is_far(data, line), label=FAR)
         ax.set_ylim(view(np.hstack(curves), marks, room=_ROOM))
     ax.legend(fontsize="small")
     return ax

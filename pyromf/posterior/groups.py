@@ -45,8 +45,8 @@ class Groups:
             ranks = np.full(labels.max() + 1, -1)
             ranks[np.unique(own)] = np.arange(len(np.unique(own)))
             return cls(data, level, ranks[own], ranks[labels])
-        radii = [-1.0 if k == level else each for k, each in enumerate(_radii(data, level))]
-        return cls(data, level, labels, radii=tuple(radii))
+        radii = tuple(-1.0 if k == level else each for k, each in enumerate(_radii(data, level)))
+        return cls(data, level, labels, radii=radii)
 
     def __len__(self) -> int:
         return int(self.labels.max()) + 1

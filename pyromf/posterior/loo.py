@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -130,7 +130,7 @@ def leave_one_out(fitted: Fitted, level: int, refit: bool) -> LeaveOneOut:
         figures = _predicted(other, data, level, torch.tensor([run]))[:, 0, output]
         mean[run, output], std[run, output], log_prob[run, output] = figures
     fields = observed.clone(), mean, std, observed - mean, log_prob, k, refitted
-    return LeaveOneOut(*(field.squeeze(-1).numpy() for field in fields), data.outputs)
+    return replace(_of_tensors(*fields), outputs=data.outputs)
 
 
 def leave_groups_out(
@@ -175,7 +175,12 @@ def leave_groups_out(
     mean, std, log_prob = figures.masked_fill(observed.isnan(), torch.nan)
     k, refitted = torch.full_like(mean, torch.nan), ~observed.isnan() & refit
     fields = observed.clone(), mean, std, observed - mean, log_prob, k, refitted
-    return LeaveOneOut(*(field.squeeze(-1).numpy() for field in fields), data.outputs, labels)
+    return replace(_of_tensors(*fields), outputs=data.outputs, groups=labels)
+
+
+def _of_tensors(*fields: Tensor) -> LeaveOneOut:
+    arrays: list[Any] = [field.squeeze(-1).numpy() for field in fields]
+    return LeaveOneOut(*arrays)
 
 
 def _refit(fitted: Fitted, data: Data, seed: int) -> Fitted:

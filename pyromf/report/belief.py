@@ -46,7 +46,7 @@ def beliefs(
         verdict = image = None
         if (error := check.over_box) is not None:
             verdict = next((w for most, w in _VERDICTS if error <= most * check.spread), "poorly")
-        if verdict and k in pictured:
+        if verdict and checks.held_out and k in pictured:
             draw = partial(plots.leave_one_out, checks.held_out, output=k)
             image = picture(f"{name}: the hidden runs.", draw, (3.8, 3.1))
         shares = []

@@ -62,7 +62,8 @@ def checks(post: Posterior, history: History, best: np.ndarray, size: float | No
     try:
         groups = Groups.of(data, history.target, "auto")
         reusable = post.model.capabilities.reusable_draws
-        held = leave_groups_out(post.fitted, groups, not reusable, _GROUPS)
+        enough = _GROUPS if len(data.y) <= TUNING.most_runs else _GROUPS // 2  # each is then slow
+        held = leave_groups_out(post.fitted, groups, not reusable, enough)
     except (InputError, FitError):
         held = None
     width = len(history.outputs)

@@ -51,7 +51,7 @@ def checks(engine: Engine) -> "Checks":
         return Checks({}, None)
     best = [] if results.unranked(problem) else results.pareto(problem, engine.judged())
     designs = history.domain.space.encode([trial.x for trial in best])
-    size = (own := problem.resolution) and own.size(own.target)
+    size = own.size(own.target) if (own := problem.resolution) else None
     return checks(posterior(engine), history, designs, size)
 
 

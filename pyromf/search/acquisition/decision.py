@@ -230,7 +230,8 @@ class Search:
             y = self.mixture(x, [self.target]).mean
         violation = self.goal.violation(y)
         objectives = self.goal.standard(y)[:, : self.goal.objectives]
-        beaten = (objectives[:, None] > objectives).all(-1)[:, violation == 0].sum(1)
+        rivals = objectives[violation == 0]  # in parts, as all pairs of many runs fill the memory
+        beaten = torch.cat([(o[:, None] > rivals).all(-1).sum(1) for o in objectives.split(256)])
         order = np.lexsort((self.rng.random(len(x)), beaten.numpy(), violation.numpy()))
         count = max(TUNING.anchors, int(((beaten == 0) & (violation == 0)).sum()))
         points = domain.candidates(x[order[:count]], self.rng)

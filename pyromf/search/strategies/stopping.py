@@ -33,8 +33,8 @@ def gain_interval(search: Search, history: History) -> tuple[float, float] | Non
         peak = search.maximise(search.score)
     x = search.screened_points[search.visited.safe(search.screened_points)]
     with torch.no_grad():
-        order = search.score(x).nan_to_num(-torch.inf).argsort(descending=True) if len(x) else []
-    x = torch.cat([torch.as_tensor(history.x[rows]), x[order[: TUNING.gain_points]]])
+        x = x[search.score(x).nan_to_num(-torch.inf).argsort(descending=True)] if len(x) else x
+    x = torch.cat([torch.as_tensor(history.x[rows]), x[: TUNING.gain_points]])
     x = x if peak is None else torch.cat([x, peak[None]])
     generator = torch.Generator().manual_seed(int(search.rng.integers(2**63)))
     draws = fitted.sample(x, history.target, TUNING.gain_draws, generator)
