@@ -25,7 +25,8 @@ _MARGIN, _JUDGED = 3.0, 150  # the log evidence that the other sign must gain, o
 
 def undisputed(fit: Fitted) -> tuple[Data, list[str]]:
     """The fit's runs without such gradients, and in words which those are."""
-    data, draws, said = fit.runs, fit.inference.draws, []
+    data, draws = fit.runs, fit.inference.draws
+    said: list[str] = []
     if data.gradients is None:
         return data, said
     kept = data.gradients.reshape(len(data.y), len(data.outputs), -1).clone()

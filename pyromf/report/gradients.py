@@ -26,9 +26,10 @@ def gradients(study: Study) -> Gradients | None:
     history = history_of(problem, problem.goal, study.trials)
     if not history.has_gradients:
         return None
-    given, pictures = ~np.isnan(history.gradients).all(2), []
+    given = ~np.isnan(history.gradients).all(2)
+    pictures: list[Picture] = []
     span = np.ptp(history.domain.space.bounds, axis=1)
-    for k in np.flatnonzero(given.any(0)):
+    for k in np.flatnonzero(given.any(0)).tolist():
         level, name = history.level[given[:, k]].max(), history.outputs[k]
         if (rows := given[:, k] & (history.level == level)).sum() >= _FEWEST:
             x, slopes = history.x[rows] / span, history.gradients[rows, k] * span

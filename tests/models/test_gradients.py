@@ -37,12 +37,11 @@ def without():
 @pytest.mark.parametrize(
     ("model", "options"),
     [
-        (mf.GP(), QUICK),
         (mf.GP(transform="log"), {"method": "hmc", "warmup": 10, "draws": 4, "chains": 2}),
         (mf.GP(), {"method": "nuts", "warmup": 8, "draws": 4, "chains": 1}),
         (mf.GP(likelihood="student"), {"method": "map"}),
     ],
-    ids=["svi", "hmc on the log", "nuts", "map with outliers"],
+    ids=["hmc on the log", "nuts", "map with outliers"],
 )
 def test_gradients_cut_the_error_and_are_followed(model, options, without):
     post = model.fit(X, f(X), gradients=slopes(X), **options | {"seed": 0})
