@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from pyromf.core.columns import Encoded
 from pyromf.core.digits import enough
 from pyromf.core.errors import InputError, pick, unknown, whole
+from pyromf.core.variables import Log
 from pyromf.curves.posterior import CurvePosterior
 from pyromf.plots.axes import axes, expect, text
 from pyromf.plots.support import FAR, is_far, mark_far, view
@@ -22,6 +23,17 @@ _SKEWED = 0.1  # of a band's width: a mean that far from the median is ruled by 
 _ROOM = 2.0  # a band may stretch the axis by this many ranges of the curves
 _MOST_HELD = 8  # inputs whose values a title has room for
 _MOST_CURVES = 10  # as many as the default cycle has colours
+
+
+def _is_log(post: Posterior, column: int) -> bool:
+    """Whether a column is the log10 of an input."""
+    space = post.data.space
+    return space is not None and isinstance(space.variables.get(post.data.inputs[column]), Log)
+
+
+def _axis(post: Posterior, column: int) -> str:
+    name = text(post.data.inputs[column])
+    return f"log10({name})" if _is_log(post, column) else name
 
 
 def _grid(post: Posterior, at: At | Encoded, columns: Sequence[int], size: int) -> np.ndarray:
@@ -47,6 +59,9 @@ def of_output(values: Any, output: int) -> np.ndarray:
 
 def through(post: Posterior, at: At, columns: Sequence[int]) -> Encoded:
     """The point `at`, with any gaps filled from the nearest target run, or the most central."""
+    if isinstance(at, Mapping):
+        logs = [name for name in at if _is_log(post, pick("input", name, post.data.inputs))]
+        at = {**at, **{name: np.log10(at[name]) for name in logs}}
     data, point = post.data, _grid(post, at, columns, 1)  # its own columns do not matter
     if (at is None or isinstance(at, Mapping)) and data.sizes[-1]:
         given = [pick("input", name, data.inputs) for name in at or ()]
@@ -63,7 +78,8 @@ def _place(post: Posterior, at: Encoded, columns: Sequence[int]) -> str:
     for i, (name, low, span) in enumerate(zip(data.inputs, data.low, data.span, strict=True)):
         if i not in columns:
             digits = enough(float(low), float(low + span)) - 3  # these place it on a picture
-            held.append(f"{text(name)}\xa0=\xa0{at.rows[0, i]:.{digits}g}")
+            value = 10 ** at.rows[0, i] if _is_log(post, i) else at.rows[0, i]
+            held.append(f"{text(name)}\xa0=\xa0{value:.{digits}g}")
     more = f" and {len(held) - _MOST_HELD} more" * (len(held) > _MOST_HELD)
     return textwrap.fill(f"At {', '.join(held[:_MOST_HELD])}{more}", 60) if held else ""
 
@@ -89,7 +105,7 @@ def band(
     kind, curves = _centre(post, x, level, output)
     ax.plot(x[:, column], curves[0], **style)
     ax.fill_between(x[:, column], *curves[1:], color=style["color"], alpha=0.18, linewidth=0)
-    ax.set(xlabel=text(post.data.inputs[column]), ylabel=text(post.data.outputs[output]))
+    ax.set(xlabel=_axis(post, column), ylabel=text(post.data.outputs[output]))
     ax.set_title(_place(post, at, [column]), fontsize="medium")
     return kind, curves
 
@@ -209,7 +225,7 @@ def contour(
     if len(data.xs) > 1:
         ax.legend(fontsize="small", framealpha=0.6)
     ax.set_title(_place(post, point, columns), fontsize="medium")
-    ax.set(xlabel=text(data.inputs[columns[0]]), ylabel=text(data.inputs[columns[1]]))
+    ax.set(xlabel=_axis(post, columns[0]), ylabel=_axis(post, columns[1]))
     return ax
 
 

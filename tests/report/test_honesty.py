@@ -124,3 +124,12 @@ def test_a_slice_goes_through_a_run_draws_the_median_and_marks_where_it_has_no_r
     marked = [each.vertices[:, 0] for each in ax.collections[-1].get_paths()]
     assert marked[-1].max() == 1
     assert not any(each.min() <= run[0] <= each.max() for each in marked)
+
+
+def test_a_slice_names_a_log_inputs_own_value():
+    x = mf.designs.latin_hypercube(6, [(10, 1000)] * 2, seed=0)
+    data = mf.Data(x, x.sum(1), inputs=dict.fromkeys("ab", mf.Log(10, 1000)))
+    post = mf.GP().fit(data, method="map", seed=0)
+    ax = mf.plots.slice(post, "a", at={"b": 200}, ax=new_axes())
+    assert (ax.get_xlabel(), ax.get_title().split()[-1]) == ("log10(a)", "200")
+    assert ax.lines[0].get_ydata()[0] == pytest.approx(post.predict([[10, 200]]).mean[0])
