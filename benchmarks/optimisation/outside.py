@@ -85,6 +85,17 @@ def beside(ours: Results, theirs: Results, keys: list[tuple[str, int]]) -> list[
     ]
 
 
+def each_case(ours: Results, theirs: Results, keys: list[tuple[str, int]]) -> str:
+    """The ratio on each problem, from the best to the worst."""
+    found = {
+        case: ratio(
+            *([regret(each[key]) for key in keys if key[0] == case] for each in (ours, theirs))
+        )
+        for case, _ in keys
+    }
+    return ", ".join(f"{case} {found[case]:.2g}" for case in sorted(found, key=found.get))
+
+
 def report(args: argparse.Namespace) -> None:
     from matplotlib.figure import Figure
 
@@ -104,12 +115,13 @@ def report(args: argparse.Namespace) -> None:
             ax.semilogy(shares, curve, color=f"C{colour}", label=name)
             if name != "pyromf":
                 rows.append([suite, name, *beside(ours, theirs, keys)])
+                rows[-1] += [each_case(ours, theirs, keys)] * args.cases
         ax.set(title=suite, xlabel="share of the budget spent")
         ax.legend(fontsize="small")
     panels[0].set_ylabel("regret, over pyromf's at the end")
     if args.picture:
         figure.savefig(args.picture, dpi=90)
-    print_table(["Suite", "Beside", *COLUMNS], rows)
+    print_table(["Suite", "Beside", *COLUMNS, *["By problem"] * args.cases], rows)
 
 
 def memory(args: argparse.Namespace) -> None:
@@ -133,6 +145,7 @@ def main() -> None:
     )
     parser.add_argument("--seeds", nargs="+", type=int, default=list(range(401, 406)))
     parser.add_argument("--results", type=Path, default=Path("out/outside"))
+    parser.add_argument("--cases", action="store_true", help="add the ratio on each problem")
     parser.add_argument("--picture", help="a file for the picture of regret against cost")
     args = parser.parse_args()
     actions[args.action](args)
