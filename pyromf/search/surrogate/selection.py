@@ -107,7 +107,7 @@ def candidates(
         parts = list(zip(outputs, z.numpy().T, warps, strict=True))
         sizes = [_sizes(each, level, k in moved) for k, each in enumerate(z.numpy().T)]
         center, scale = torch.from_numpy(np.stack(sizes, -1)).squeeze(-1)
-        ranges = [each.interest.focus(own, level, w) for each, own, w in parts if each.focused]
+        ranges = [each.interest.focus(data, own, w) for each, own, w in parts if each.focused]
         focus = torch.from_numpy(np.stack(ranges, 1)).squeeze(1) if ranges else None
         gradients = transforms.chained(
             given, slopes.exp() * torch.tensor(factors if strength else 1)

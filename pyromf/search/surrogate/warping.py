@@ -55,16 +55,26 @@ class Interest(NamedTuple):
         resolved = [each for each in shifts if each > 1e-12 * abs(least)]
         return [ShiftedLog(side * (least - each), side, each / 2) for each in resolved]
 
-    def focus(self, z: np.ndarray, level: np.ndarray, warp: Transform | None) -> np.ndarray:
-        """(fidelities, 2): the range that matters, for the runs z that `warp` has made.
+    def focus(self, data: Data, z: np.ndarray, warp: Transform | None) -> np.ndarray:
+        """(fidelities, 2): the range that matters, for the values z of `data` that `warp` has made.
 
-        Each source has its own best value. `level` has every fidelity.
+        A source's edge is its value beside the target's: its own best may be in a false well.
         """
         edge = float(warp(torch.tensor(self.edge, dtype=torch.float64))) if warp else self.edge
-        edges = np.full(level[-1] + 1, edge)
-        for source in range(level[-1] if self.side else 0):
-            edges[source] = self.side * np.fmin.reduce(self.side * z[level == source])
+        level, seen = data.level.numpy(), ~np.isnan(z)
+        edges, (*sources, target) = np.full(level[-1] + 1, edge), _units(data, seen)
+        at = target[np.abs(z[seen & (level == level[-1])] - edge).argmin()]
+        for source, x in enumerate(sources if self.side else ()):
+            if len(own := z[seen & (level == source)]):
+                gaps = ((x - at) ** 2).sum(1) if x.shape[1] == len(at) else self.side * own
+                edges[source] = own[gaps.argmin()]
         return edges[:, None] + [-np.inf if self.side > 0 else 0, np.inf if self.side < 0 else 0]
+
+
+def _units(data: Data, seen: np.ndarray) -> list[np.ndarray]:
+    """The inputs of each fidelity's `seen` runs, in shares of their ranges."""
+    level, each = data.level.numpy(), zip(data.xs, data.ranges, strict=True)
+    return [(x / span).numpy()[seen[level == k]] for k, (x, (_, span)) in enumerate(each)]
 
 
 def aligned(data: Data, y: np.ndarray, edge: float) -> tuple[np.ndarray, np.ndarray]:
@@ -74,10 +84,7 @@ def aligned(data: Data, y: np.ndarray, edge: float) -> tuple[np.ndarray, np.ndar
     nearest to `edge` agrees exactly.
     """
     y, level, seen = y.copy(), data.level.numpy(), ~np.isnan(y)
-    unit = [
-        (x / span).numpy()[seen[level == k]]
-        for k, (x, (_, span)) in enumerate(zip(data.xs, data.ranges, strict=True))
-    ]
+    unit = _units(data, seen)
     target, factors = y[seen & (level == level[-1])], np.ones(len(y))
     for source, x in enumerate(unit[:-1]):
         if x.shape[1] != unit[-1].shape[1]:  # it has other inputs, so no run has a neighbour
