@@ -179,5 +179,7 @@ class FastDensity(NamedTuple):
             now = better
         draws = {name: torch.tensor(each[None]) for name, each in now.prior.sites.items()}
         start = ModeStart.at(now.z, self.prior.shapes)
-        figures = {"value": now.value, "curvature": curvature, "log_loo": now.likelihood.log_loo()}
-        return Mode(draws, 1, warm_start=start, **figures)
+        log_loo = now.likelihood.log_loo()
+        return Mode(
+            draws, 1, warm_start=start, log_loo=log_loo, value=now.value, curvature=curvature
+        )
