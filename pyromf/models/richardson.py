@@ -140,7 +140,15 @@ class Richardson(Shallow):
         """Only the limit has a fast path of predictions: see `limit`."""
 
     def limit(self, data: Data, theta: Values) -> Stacked | None:
-        """As `stacked`, for predictions at size zero. Their points have no column for the size."""
+        """The fast path of predictions at size zero, whose points have no column for the size.
+
+        Args:
+            data: The runs of all outputs.
+            theta: Draws of their parameters.
+
+        Returns:
+            What gives their `mixture`; None if the model's kernel or trend has no fast path.
+        """
         return Stacked.of(self._designs(data), *self._marginals(data, theta))
 
     def check_points(self, data: Data, x: Tensor) -> None:

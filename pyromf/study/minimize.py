@@ -196,7 +196,9 @@ def _result(study: Study) -> Result:
     fun: Any = problem.values(front)[:, :count]
     if count == 1:
         x, fun = (x[0], float(fun[0, 0])) if front else (np.full(x.shape[1], np.nan), np.nan)
-    notes, interval, dropped, helped = [study.stopped], None, {}, {}
+    notes, interval = [study.stopped], None
+    dropped: dict[str, str] = {}
+    helped: dict[str, float] = {}
     if front and estimates:
         each = np.array([[estimates[t.id][name] for name in problem.objectives] for t in front])
         _, low, high = each[0, 0].tolist() if count == 1 else each.transpose(2, 0, 1)
