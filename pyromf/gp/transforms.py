@@ -175,7 +175,7 @@ def to_latent(data: Data, each: Transforms) -> Data:
     for k, transform in enumerate(each):
         _check_runs(transform, data, k, y[:, k], z[:, k])
     runs = {"ys": z.split(data.sizes), "noises": (noise * slopes).split(data.sizes)}
-    logged = tuple(name for name, own in zip(data.outputs, each, strict=True) if own is LOG)
+    logged = tuple(name for name, own in zip(data.outputs, each, strict=True) if _is_log(own))
     gradients = chained(data.gradients, slopes)
     latent = data.replace(**runs, gradients=gradients, scale=None, latent=True, logged=logged)
     if not data.stated:
@@ -186,6 +186,13 @@ def to_latent(data: Data, each: Transforms) -> Data:
     if not (sizes["center"] + slope).isfinite().all():
         raise InputError("The transform cannot take the Data's center. Give it in the units of y.")
     return latent.replace(**{name: sizes[name] for name in data.stated})
+
+
+def _is_log(transform: Transform | None) -> bool:
+    """By value, since a fit that was saved has a copy of `LOG`."""
+    if not isinstance(transform, ShiftedLog):
+        return False
+    return (transform.pole, transform.side, transform.low, transform.high) == (0, 1, 0, math.inf)
 
 
 def _check_runs(transform: Transform | None, data: Data, k: int, y: Tensor, z: Tensor) -> None:

@@ -175,6 +175,8 @@ def pack(fitted: Fitted) -> Attachment:
         "observation": encode(list(vars(fitted.observation).values())),
         "space": data.space and data.space.describe(),
         "own_values": data.own_values,
+        "stated": data.stated,
+        "logged": data.logged,
         "checks": diagnose(inference).plain() if inference.checks else None,
         "sites": list(inference.draws),
         "count": inference.count,
@@ -249,7 +251,8 @@ def unpack(
     runs = None
     if given := within("runs", tensors):
         runs = _data(header, tensors | given)
-        data = data.replace(latent=True, student=observation.student)
+        logged = tuple(header.get("logged", ()))
+        data = data.replace(latent=True, student=observation.student, logged=logged)
     return Fitted(model, data, inference, settings, header["seconds"], observation, runs)
 
 
@@ -262,7 +265,7 @@ def _data(header: dict[str, Any], tensors: dict[str, Tensor]) -> Data:
     return Data.from_parts(
         **{key: tuple(names[key]) for key in ("inputs", "outputs", "fidelities")},
         xs=xs, ys=ys, noises=noises, center=tensors["center"], scale=tensors["scale"],
-        gradients=tensors.get("gradients"),
+        gradients=tensors.get("gradients"), stated=tuple(header.get("stated", ())),
         named=names["named"], own_values=header.get("own_values", False),
         space=Space.restore(header["space"]) if header.get("space") else None,
         bounds=header["bounds"] and np.array(header["bounds"]["array"]),

@@ -44,6 +44,15 @@ def test_plain_priors_come_back(tmp_path):
     np.testing.assert_allclose(refit.draws["amplitude"], post.draws["amplitude"])
 
 
+def test_default_priors_come_back_under_a_log_and_a_stated_scale(tmp_path):
+    post = mf.GP(transform="log").fit(mf.Data(X, np.exp(Y), scale=3.0), draws=16, seed=0)
+    post.save(tmp_path / "fit")
+    fits = post, mf.load(tmp_path / "fit")
+    np.testing.assert_allclose(*(each.to_arviz()["prior"]["amplitude"] for each in fits))
+    refits = (each.model.fit(each.data, draws=16, seed=0) for each in fits)
+    np.testing.assert_allclose(*(each.draws["amplitude"] for each in refits))
+
+
 def test_a_prior_function_is_not_needed_to_predict(tmp_path):
     model = mf.GP(priors={"amplitude": lambda: pyro.sample("root", dist.HalfNormal(1.0)) ** 2})
     post = model.fit(X, Y, seed=0)

@@ -5,6 +5,7 @@ turn, one for each target run. A step that finds no run gives way to the next in
 """
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property, partial
@@ -141,11 +142,11 @@ class Optimum:
         if not noisy and (again := noise.replicate(history, smoothers)) is not None:
             return Proposal(again, history.target, "It repeats the best run, to test for noise.")
         fused = partial(self._step, rng=rng, noisy=noisy)
-        if history.sources and history.domain.pool is None and self._uses_sevr(history, levels):
-            return self._with_prediction(
-                self._sources.propose(history, levels, rng, fused), history
-            )
-        return fused(history, levels, None)
+        if not history.sources or history.domain.pool is not None or self.is_sevr is False:
+            return fused(history, levels, None)
+        if self.is_sevr is None and (own := self._by_own_rule(history, levels, rng, noisy)):
+            return own
+        return self._with_prediction(self._sources.propose(history, levels, rng, fused), history)
 
     def _with_prediction(self, run: Proposal | Stop, history: History) -> Proposal | Stop:
         """A check of a source's best point takes no fit, but `Study.explain` wants one."""
@@ -156,13 +157,19 @@ class Optimum:
         said = explained(search, history, torch.as_tensor(run.x), run.level, "")
         return run._replace(predicted=said.predicted)
 
-    def _uses_sevr(self, history: History, levels: Sequence[int]) -> bool:
-        if self.is_sevr is None:
-            surrogate, rng = self.surrogate.copy(), np.random.default_rng(0)
-            with torch.enable_grad():
-                choice = self.rule(search_from(surrogate, self.criterion, history, levels, rng))
-            self.is_sevr = isinstance(choice, BestBuy)
-        return self.is_sevr
+    def _by_own_rule(
+        self, history: History, levels: Sequence[int], rng: np.random.Generator, noisy: bool
+    ) -> Proposal | Stop | None:
+        """The rule's run; or None if it only hands on SEVR's, and then this leaves no trace."""
+
+        def rule(search: Search) -> tuple[torch.Tensor, int] | None:
+            if (choice := self.rule(search)) is not None:
+                self.is_sevr = isinstance(choice, BestBuy)
+            return choice
+
+        spare = Optimum(self.surrogate.copy(), self.criterion, rule)
+        run = spare._step(history, levels, None, deepcopy(rng), noisy)
+        return None if self.is_sevr else run
 
     def _step(
         self,

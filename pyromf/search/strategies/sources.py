@@ -78,7 +78,7 @@ class Sources:
         kept, shifts, moved = review.sources, review.shifts, review.applied(told)
         doubted = {source for source in kept if is_doubted(history, source)}
         for source in sorted(doubted & {*levels}):  # it gets only the runs that could clear it
-            if found := _pairing(history, source):
+            if found := _pairing(history, source, TUNING.cluster):
                 return found
         run = fused(moved, [k for k in levels if k in {*kept - doubted, told.target}], reach)
         if isinstance(run, Stop) or run.level == told.target:
@@ -115,10 +115,12 @@ def in_false_wells(history: History) -> np.ndarray:
     return found
 
 
-def _pairing(history: History, source: int) -> Proposal | None:
-    for best in history.x[history.ranked[:1]]:
-        if _is_new(history, source, best):
-            return Proposal(best, source, "It tests the source at the target's best run.")
+def _pairing(history: History, source: int, apart: float = 0.0) -> Proposal | None:
+    """The source at the target's best run, unless a pair is already nearer than `apart` to that."""
+    for row in history.ranked[:1]:
+        fresh = (history.distance(row)[pairs(history, source)[0]] >= apart).all()
+        if fresh and _is_new(history, source, history.x[row]):
+            return Proposal(history.x[row], source, "It tests the source at the target's best run.")
     return None
 
 
