@@ -13,7 +13,8 @@ from pyromf.core.space import Point, is_number
 from pyromf.runners.job import Simulator
 from pyromf.search.strategy import EXHAUSTED, Stop, Strategy
 from pyromf.study import importing, loop, transfer
-from pyromf.study.engine import Choices, Engine
+from pyromf.study.engine import Engine
+from pyromf.study.plan import Choices
 from pyromf.study.problem import records
 from pyromf.study.problem.problem import Problem
 from pyromf.study.queries import Queries, copied
