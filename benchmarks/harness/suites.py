@@ -210,6 +210,7 @@ HEDAR = {"G04": -30665.5387, "G06": -6961.81388, "G08": -0.095825, "G09": 680.63
 SUITES: dict[str, dict[str, Callable[[int], Task]]] = {
     "bbob": {f"f{number}": partial(bbob, number) for number in range(1, 25)},
     "small": {f"f{k}": partial(bbob, k, width=3, budget=36) for k in range(1, 25)},
+    "long": {f"f{k}": partial(bbob, k, width=2, budget=100) for k in (3, 4, *range(15, 25))},
     "mf2": {name: partial(pair, name) for name in PAIRS.split()},
     "mf2-half": {name: partial(pair, name, share=0.5) for name in PAIRS.split()},
     **{kind: six(with_source, kind) for kind in ("perfect", "shifted", "rough", "unrelated")},

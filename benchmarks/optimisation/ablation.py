@@ -20,6 +20,7 @@ ALONE, PAIRS = ["bbob", "wells"], ["mf2", "real"]
 MECHANISMS = {
     "Trust regions": (ALONE, {"regions": False}),
     "Restarts": (ALONE, {"restarts": False}),
+    "Restarts, in a long search": (["long"], {"restarts": False}),
     "Surveys in a descent": (["small", "wells"], {"survey_inputs": 0}),
     "Less exploring near the end": (ALONE, {"horizon": 0}),
     "Warps": (ALONE, {"log_poles": ()}),
@@ -33,7 +34,6 @@ MECHANISMS = {
     "Warps about a limit": (["constrained"], {"limit_widths": ()}),
     "A constrained start for EI": (["constrained"], {"solver_steps": 0}),
     "Bold steps under noise": (["noisy"], {"bold": 1}),
-    "Fewer warps for noise or a front": (["noisy", "fronts"], {"front_margin": 0}),
 }
 
 

@@ -23,7 +23,6 @@ class Tuning:
     log_poles: tuple[float, ...] = (1.0, 0.1)  # in median gaps beyond the best run
     limit_widths: tuple[float, ...] = (1.0, 0.03)  # linear within these median distances of a limit
     aligned: bool = True  # for a warp, sources are brought to the target's units, so it suits all
-    front_margin: float = 5.0  # a warp distorts a hypervolume, and magnifies the luck of noise
     survey_margin: float = 1.2  # for each run of a survey, since it makes the best well a spike
     source_margin: float = 1.0  # what each source must gain: it has to earn its place
     runs_to_judge: int = 3  # of the target, beyond d, before a source can be found useless

@@ -213,10 +213,11 @@ def test_each_kind_of_model_can_search_on_hmc(name, monkeypatch):
     case = mf.problems.one_d if name == "MODGP" else mf.problems.forrester
     options = {"objectives": 2} if name == "MODGP" else {}
     fused = name in ("AR1", "MFDGP")
-    options |= {"costs": [1, 2], "initial": [4, 2]} if fused else {"initial": 9}
+    options |= {"costs": [1, 2], "initial": [4, 2]} if fused else {"initial": 5}
     method = mf.HMC(chains=4, warmup=3, draws=4, max_steps=2)
     functions = case.functions if fused else case.functions[-1]
-    result = minimize(functions, 10, [(0, 1)], model=getattr(mf, name)(), method=method, **options)
-    assert result.cost == 10
+    options |= {"model": getattr(mf, name)(), "method": method}
+    result = minimize(functions, budget := 10 if fused else 6, [(0, 1)], **options)
+    assert result.cost == budget
     assert (result.history.state == "complete").all()
     assert len(moves) >= 4

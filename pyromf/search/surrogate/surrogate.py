@@ -223,15 +223,13 @@ class Surrogate:
         return frame_of(history, centre, everything=self._schedule is not None)
 
     def _output(self, history: History, data: Data, own: Observation, index: int) -> Output:
-        name, goal = data.outputs[index], history.goal
+        name = data.outputs[index]
         y = data.ys[-1].reshape(data.sizes[-1], -1)[:, index].numpy()
         noisy = name in history.noisy or self.model.capabilities.noisy_search
         interest = Interest.of(history, index, y, noisy)
-        front = noisy or (interest.side and goal.objectives > 1)
         free = self._warping and not keeps_units(self.model, name, data.outputs)
         transform = own.transforms[index] if own.transforms else None
-        margin = TUNING.front_margin if front else 0.0
-        margin = TUNING.survey_margin * len(y) if self._survey else margin
+        margin = TUNING.survey_margin * len(y) * self._survey
         # With gradients there is enough to fit a valley's walls too, and they show where it leads.
         focused = TUNING.focus and not self._survey and history.worth == 1
         return Output(index, interest, transform, free, margin, focused)
