@@ -171,3 +171,20 @@ def test_no_run_is_stored_at_a_size_of_zero_and_no_budget_is_too_small_unsaid():
     assert study.tell(0, 1.0, x={"h": 1}).cost == 4
     with pytest.raises(mf.InputError, match="No run is at h = 2 yet"):
         study.best()
+
+
+def test_a_tolerance_stops_it_near_the_optimum_of_the_limit():
+    study = mf.Study(mf.Problem(LINE, {"y": "min"}, fidelities=sizes()), seed=0)
+    study.run(lambda x: valley(**x), 30, tolerance=0.02, progress=False)
+    assert study.cost < 15
+    assert valley(study.best().x["a"], 0) < 1.02
+
+
+def test_gradients_that_its_model_cannot_use_are_stored_with_a_warning():
+    def adjoint(x):
+        return {"y": valley(**x), "d(y)/d(a)": 2 * (x["a"] - 0.3) - 0.025 * x["h"] ** 2}
+
+    with pytest.warns(mf.InferenceWarning, match="stored, and not used"):
+        study = search(adjoint, 4)
+    assert all(trial.gradients for trial in study.trials)
+    assert study.best().x["a"] == pytest.approx(0.3, abs=0.03)
