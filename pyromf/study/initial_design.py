@@ -173,7 +173,8 @@ def next_run(
                 for x in centre_of(problem, plan):
                     if _key(problem, x) not in seen:
                         return dict(x), level
-            if name == problem.target and not runs and (known := _earlier(problem, trials)):
+            known = _earlier(problem, trials) if name == problem.target else []
+            if any(_key(problem, t.x) not in seen for t in known):  # pairs show what it is worth
                 return problem.arguments(_most_informative(problem, known, seen)), level
             if name == problem.target and level and plan[level - 1]:
                 planned = {_key(problem, x) for x in plan[level - 1]}

@@ -129,3 +129,14 @@ def test_a_large_batch_with_a_held_input_is_spread():
     study = mf.Study(mf.Problem(dict.fromkeys("abc", (0.0, 1.0)), {"f": "min"}), seed=0)
     study.run(lambda x: rippled([x["a"], x["b"]]) + x["c"], budget=9, progress=False)
     assert closest(study.ask(23, fixed={"c": 0.5})) >= 0.01
+
+
+def test_an_earlier_study_of_another_function_is_found_out_by_the_design():
+    problem = mf.Problem(dict.fromkeys("abc", (0.0, 1.0)), {"f": "min"})
+    x = mf.designs.latin_hypercube(30, 3, seed=0)
+    study = mf.Study(problem, seed=0)
+    study.learn_from([dict(zip("abcf", [*p, np.sin(40 * p @ [1, 2, 3])], strict=True)) for p in x])
+    study.run(lambda p: valley([*p.values()]), budget=4 + 10, progress=False)
+    design = [[*trial.x.values()] for trial in study.trials[30:34]]
+    assert sum(np.isclose(x, point).all(1).any() for point in design) >= 3
+    assert study.findings().dropped

@@ -141,9 +141,37 @@ def test_any_model_runs_a_source_only_if_it_helps(model, related):
         noise = not (level or related)
         return {"f": np.sin(400 * a + 700 * b**2) if noise else np.sin(9 * a) * np.cos(7 * b)}
 
-    problem = mf.Problem(dict.fromkeys("ab", (0.0, 1.0)), {"f": "min"}, {}, {"low": 1, "high": 9})
-    study = study_with(simulate, [scattered(60), scattered(24)], problem, model=model)
+    study = study_with(simulate, [scattered(60), scattered(24)], pair(), model=model)
     assert study.ask().fidelity == ("low" if related else "high")
+
+
+def pair():
+    return mf.Problem(dict.fromkeys("ab", (0.0, 1.0)), {"f": "min"}, {}, {"low": 1, "high": 9})
+
+
+def test_the_warp_must_suit_the_cheap_runs_too():
+    """Each target run has a cheap twin that predicts it under any warp, so only the source's runs
+    can show that these waves need none."""
+    runs = scattered(60)
+
+    def waves(a, b, _):
+        return {"f": np.sin(9 * a) * np.cos(7 * b)}
+
+    best = runs[np.argsort([waves(*each, 0)["f"] for each in runs])[:5]]
+    assert not any(
+        seen_by_rule(waves, [runs, best], pair()).posterior.fitted.observation.transforms
+    )
+
+
+def test_a_sources_stated_noise_follows_it_to_the_targets_units():
+    def simulate(a, b, level):
+        unit = 1 if level else 1000
+        return {"f": unit * steep(a, b)["f"], "std(f)": unit * 0.01}
+
+    runs = scattered(30)
+    fitted = seen_by_rule(simulate, [runs, runs[:5]], pair()).posterior.fitted
+    assert fitted.data.aligned
+    np.testing.assert_allclose(fitted.data.noises[0][:5], fitted.data.noises[1])
 
 
 def test_a_long_search_fits_a_bounded_number_of_runs_and_the_best_among_them():

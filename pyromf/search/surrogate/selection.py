@@ -1,13 +1,14 @@
 """The choice of a warp and of sources for each output, by the model's own predictions.
 
-Each candidate is fitted, and the one that best predicts each target run from the others, in the
-user's units, wins. Cheap runs count only through what they predict of the target, so a source that
-is unrelated loses to the candidate that leaves it out.
+Each candidate is fitted, and scored by how well it predicts each run from the others, in the user's
+units. A warp must suit the runs of every fidelity. But a source counts only through what it
+predicts of the target, so one that is unrelated loses to the candidate that leaves it out.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +21,19 @@ from pyromf.inference.result import Inference
 from pyromf.models.base import Model
 from pyromf.search.settings import TUNING
 from pyromf.search.surrogate.warping import Interest, aligned
+
+
+class Sums(NamedTuple):
+    """A log density, summed over the target's runs and over the sources'."""
+
+    target: float
+    sources: float
+
+    @classmethod
+    def of(cls, by_run: Tensor | np.ndarray, data: Data) -> "Sums":
+        """From a figure for each run of `data`, or a row of them. NaN counts as nothing."""
+        values, count = np.asarray(by_run), data.sizes[-1]
+        return cls(float(np.nansum(values[-count:])), float(np.nansum(values[:-count])))
 
 
 @dataclass(frozen=True)
@@ -49,14 +63,14 @@ class Candidate:
         sources: The cheap fidelities that it keeps.
         strength: 0 for no warp, and then from mild to strong.
         data: In latent units. It has every run, with NaN where one is not used.
-        log_jacobian: Of the warps, over the target's runs.
+        log_jacobian: From the user's units to the latent ones.
     """
 
     sources: tuple[int, ...]
     strength: int
     warps: list[Transform | None]
     data: Data
-    log_jacobian: float
+    log_jacobian: Sums
 
 
 @dataclass(frozen=True)
@@ -69,7 +83,7 @@ class Scored:
     price: float
 
 
-Fit = Callable[[Candidate], tuple[Inference, float] | None]
+Fit = Callable[[Candidate], tuple[Inference, Sums] | None]
 """A candidate's fit, and its score in latent units; None if it sits out."""
 
 
@@ -103,21 +117,20 @@ def candidates(
         warps = [each[min(strength, len(each) - 1)] for each in options]
         y, moved = (torch.from_numpy(shifted), free) if strength else (torch.from_numpy(plain), [])
         z = transforms.by_column(transforms.forward, warps, y)
-        slopes = transforms.by_column(transforms.log_slope, warps, y)
+        slopes = transforms.by_column(transforms.log_slope, warps, y).exp()
+        slopes = slopes * torch.from_numpy(factors) if strength else slopes
         parts = list(zip(outputs, z.numpy().T, warps, strict=True))
         sizes = [_sizes(each, level, k in moved) for k, each in enumerate(z.numpy().T)]
         center, scale = torch.from_numpy(np.stack(sizes, -1)).squeeze(-1)
         ranges = [each.interest.focus(data, own, w) for each, own, w in parts if each.focused]
         focus = torch.from_numpy(np.stack(ranges, 1)).squeeze(1) if ranges else None
-        gradients = transforms.chained(
-            given, slopes.exp() * torch.tensor(factors if strength else 1)
-        )
         view = data.replace(
-            ys=z.split(data.sizes), noises=(noise * slopes.exp()).split(data.sizes),
+            ys=z.split(data.sizes), noises=(noise * slopes.abs()).split(data.sizes),
             outputs=names, siblings=siblings, latent=True, center=center, scale=scale, focus=focus,
-            aligned=tuple(names[k] for k in moved), gradients=gradients,
+            aligned=tuple(names[k] for k in moved), gradients=transforms.chained(given, slopes),
         )  # fmt: skip
-        yield Candidate(sources, strength, warps, view, float(slopes[top].nansum()))
+        log_slopes = slopes.abs().log().masked_fill(z.isnan(), 0.0)
+        yield Candidate(sources, strength, warps, view, Sums.of(log_slopes, data))
 
 
 def _sizes(z: np.ndarray, level: np.ndarray, shared: bool) -> np.ndarray:
@@ -156,11 +169,16 @@ def select(
         subsets += [*combinations(sources, len(sources) - 1), ()]
     found, margin = [], max(each.margin for each in outputs)
     for kept in dict.fromkeys(subsets):
+        tried, paid = [], (price or 0) * len(kept)
+        best = best_of_all = -np.inf
         for each in candidates(model, data, outputs, kept):
             if (fitted := fit(each)) is not None:
-                score = fitted[1] + each.log_jacobian - margin * bool(each.strength)
-                paid = (price or 0) * len(kept)
-                found.append(Scored(each, fitted[0], score - paid, paid))
+                target, cheap = np.add(fitted[1], each.log_jacobian).tolist()
+                target -= margin * bool(each.strength)
+                tried.append((each, fitted[0], of_all := target + (cheap if kept else 0.0)))
+                best, best_of_all = max(best, target), max(best_of_all, of_all)
+        # A set of sources has its best score on the target, and all the runs rank its warps.
+        found += [Scored(a, b, best - paid + (own - best_of_all), paid) for a, b, own in tried]
     return sorted(found, key=lambda each: -each.score)
 
 

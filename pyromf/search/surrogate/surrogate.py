@@ -35,6 +35,7 @@ from pyromf.search.surrogate.selection import (
     Candidate,
     Output,
     Scored,
+    Sums,
     joined,
     select,
     source_gains,
@@ -258,7 +259,7 @@ class Surrogate:
         rows: np.ndarray,
         count: int,
         view: Candidate,
-    ) -> tuple[Inference, float] | None:
+    ) -> tuple[Inference, Sums] | None:
         past, data = pasts.get(key := (view.sources, view.strength)), _used(view.data)
         if past and self._sits_out(past, count):
             return None
@@ -275,12 +276,12 @@ class Surrogate:
 
 
 @torch.no_grad()
-def _log_loo(model: Model, data: Data, inference: Inference) -> float:
-    """The log density of each target run given all the other runs, summed."""
+def _log_loo(model: Model, data: Data, inference: Inference) -> Sums:
+    """The log density of each run given all the others."""
     if isinstance(inference, Mode):
-        return float(inference.log_loo[-data.sizes[-1] :].sum())
-    held = model.condition(data, inference.draws).held_out().log_prob[:, -data.sizes[-1] :]
-    return float((np.log(len(held)) - (-held).logsumexp(0)).nansum())
+        return Sums.of(inference.log_loo, data)
+    held = model.condition(data, inference.draws).held_out().log_prob
+    return Sums.of(np.log(len(held)) - (-held).logsumexp(0), data)
 
 
 def _best(found: Sequence[Scored], pasts: dict[Hashable, Past]) -> Scored:
