@@ -16,6 +16,7 @@ from pyromf.gp import structured
 from pyromf.search.settings import TUNING
 
 ALONE, PAIRS = ["bbob", "wells"], ["mf2", "real"]
+NEVER_DROPS = {"fewest_to_judge": np.inf, "runs_to_doubt": np.inf, "fewest_pairs": np.inf}
 # The suites on which each acts, and the constants that switch it off.
 MECHANISMS = {
     "Trust regions": (ALONE, {"regions": False}),
@@ -28,6 +29,7 @@ MECHANISMS = {
     "Additive parts of the kernel": (ALONE, {"_MEDIANS": (0.2, 0.2, 0.2, 1e-9, 1e-9)}),
     "Aligned sources": (PAIRS, {"aligned": False}),
     "The choice of sources": (PAIRS, {"fewest_to_judge": np.inf}),
+    "Dropping an unrelated source": (["unrelated"], NEVER_DROPS),
     "Early restarts with a source": (PAIRS, {"scouted_step": TUNING.short_step}),
     "Following a source": (["rough"], {"following": False}),
     "A displaced source": (["shifted"], {"shifting": False}),
@@ -60,7 +62,7 @@ def row(name: str, seeds: list[int], results: Path) -> list[object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(MECHANISMS))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[401, 402])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[402, 403])
     parser.add_argument("--results", type=Path, help="a folder in which searches are kept")
     args = parser.parse_args()
     with TemporaryDirectory() as folder:
