@@ -136,7 +136,7 @@ def test_an_earlier_study_of_another_function_is_found_out_by_the_design():
     x = mf.designs.latin_hypercube(30, 3, seed=0)
     study = mf.Study(problem, seed=0)
     study.learn_from([dict(zip("abcf", [*p, np.sin(40 * p @ [1, 2, 3])], strict=True)) for p in x])
-    study.run(lambda p: valley([*p.values()]), budget=4 + 10, progress=False)
+    study.run(lambda p: valley([*p.values()]), budget=14, progress=False)
     design = [[*trial.x.values()] for trial in study.trials[30:34]]
     assert sum(np.isclose(x, point).all(1).any() for point in design) >= 3
     assert study.findings().dropped

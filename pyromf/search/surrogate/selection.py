@@ -169,17 +169,25 @@ def select(
         subsets += [*combinations(sources, len(sources) - 1), ()]
     found, margin = [], max(each.margin for each in outputs)
     for kept in dict.fromkeys(subsets):
-        tried, paid = [], (price or 0) * len(kept)
-        best = best_of_all = -np.inf
-        for each in candidates(model, data, outputs, kept):
-            if (fitted := fit(each)) is not None:
-                target, cheap = np.add(fitted[1], each.log_jacobian).tolist()
-                target -= margin * bool(each.strength)
-                tried.append((each, fitted[0], of_all := target + (cheap if kept else 0.0)))
-                best, best_of_all = max(best, target), max(best_of_all, of_all)
-        # A set of sources has its best score on the target, and all the runs rank its warps.
-        found += [Scored(a, b, best - paid + (own - best_of_all), paid) for a, b, own in tried]
+        views = candidates(model, data, outputs, kept)
+        fits = [(each, *fitted) for each in views if (fitted := fit(each)) is not None]
+        found += _ranked(fits, margin, (price or 0) * len(kept)) if fits else []
     return sorted(found, key=lambda each: -each.score)
+
+
+def _ranked(
+    fits: Sequence[tuple[Candidate, Inference, Sums]], margin: float, price: float
+) -> list[Scored]:
+    """The warps of one set of sources. The set has its best score on the target's runs, and each
+    warp falls short of that by what it loses on all the runs."""
+    target, cheap = np.transpose([np.add(sums, view.log_jacobian) for view, _, sums in fits])
+    target -= [margin * bool(view.strength) for view, _, _ in fits]
+    whole = target + cheap if fits[0][0].sources else target
+    scores = np.nanmax(target) - price + (whole - np.nanmax(whole))
+    return [
+        Scored(view, inference, score, price)
+        for (view, inference, _), score in zip(fits, scores.tolist(), strict=True)
+    ]
 
 
 def source_gains(found: Sequence[Scored]) -> dict[int, float]:

@@ -26,6 +26,7 @@ from pyromf.models.shallow.fast import Mode
 from pyromf.models.shallow.model import Shallow
 from pyromf.posterior import custom_code
 from pyromf.posterior.fitted import Fitted, fit
+from pyromf.posterior.mixture import log_mean_exp
 from pyromf.search.history import History
 from pyromf.search.settings import TUNING
 from pyromf.search.surrogate.fantasies import imputed
@@ -281,7 +282,7 @@ def _log_loo(model: Model, data: Data, inference: Inference) -> Sums:
     if isinstance(inference, Mode):
         return Sums.of(inference.log_loo, data)
     held = model.condition(data, inference.draws).held_out().log_prob
-    return Sums.of(np.log(len(held)) - (-held).logsumexp(0), data)
+    return Sums.of(-log_mean_exp(-held), data)
 
 
 def _best(found: Sequence[Scored], pasts: dict[Hashable, Past]) -> Scored:
