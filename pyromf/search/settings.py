@@ -148,6 +148,7 @@ class Tuning:
     runs_to_follow: int = 10  # with fewer of the target's left, a fruitless stretch costs too much
     well: float = 0.15  # the best runs of a source and the target are in one well, if this near
     reach: float = 0.08  # of the target's steps there: somewhat more than a usual shift
+    probe: float = 0.025  # and their least length, until the target has d + 1 more runs in reach
 
     # Fidelities.
     least_cost: float = 0.02  # of the target's: each run also takes a fit to choose

@@ -1,5 +1,7 @@
 """When a basin has converged, and where the search goes then."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from searching import bowl, minimize, scattered, study_of
@@ -26,6 +28,17 @@ def test_the_next_basin_is_the_best_run_beyond_a_hill():
     assert not part.domain.admitted(history.x[:2]).any()
     assert not part.eligible[:2].any()
     assert part.needed.tolist() == [False, False, False, True, True, True]
+
+
+def test_a_slope_down_from_the_best_run_is_no_hill():
+    history = history_of(wells, [(0.2, 0.2), (0.201, 0.2), (0.2, 0.45)])
+    assert restarts.next_basin(history, lambda x: -x[:, 1]) is None
+
+
+def test_a_run_beyond_the_bounds_promises_only_what_they_allow():
+    history = history_of(wells, [(0.2, 0.2), (0.201, 0.2), (0.2, 0.0), (0.7, 0.75)])
+    moved = replace(history, x=history.x - np.outer([0, 0, 1, 0], [0, 0.1]))
+    assert restarts.next_basin(moved, lambda x: wells(x) - 9 * (x[:, 1] < -0.05))[0] == 3
 
 
 def test_a_replicate_does_not_make_a_slope_look_converged():

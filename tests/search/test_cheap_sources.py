@@ -1,11 +1,14 @@
 """A search trusts a source as far as the target's runs bear it out."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 from searching import minimize
 
 import pyromf as mf
+from pyromf.search.strategies import following, restarts
 
 CUBE = [(0, 1)] * 3
 
@@ -140,3 +143,59 @@ def test_an_earlier_study_of_another_function_is_found_out_by_the_design():
     design = [[*trial.x.values()] for trial in study.trials[30:34]]
     assert sum(np.isclose(x, point).all(1).any() for point in design) >= 3
     assert study.findings().dropped
+
+
+def followed(points, target):
+    """A study whose source, `rippled`, has had a stretch before each of these checks."""
+    problem = mf.Problem({"a": (0, 1), "b": (0, 1)}, {"y": "min"}, fidelities={"lo": 0.2, "hi": 1})
+    study, rng = mf.Study(problem, initial=[4, 4], seed=0), np.random.default_rng(0)
+
+    def add(x, fidelity):
+        y = rippled(x) if fidelity == "lo" else target(x)
+        study.add([{"a": x[0], "b": x[1], "y": y, "fidelity": fidelity}])
+
+    for trial in study.ask(8):
+        x = np.array([*trial.x.values()])
+        study.tell(trial, rippled(x) if trial.fidelity == "lo" else target(x))
+    for x in np.array(points):
+        for each in [*(0.8 + 0.2 * rng.random((4, 2))), x]:
+            add(each, "lo")
+        add(x, "hi")
+    return study.engine.history()
+
+
+def test_a_short_step_that_the_target_refutes_ends_the_following():
+    points = [(0.31, 0.61), (0.3, 0.6)]
+    assert following.has_credit(followed(points, rippled), 0)
+    displaced = partial(followed, target=lambda x: rippled(x - 0.02))
+    assert following.has_credit(displaced(points[:1]), 0)
+    assert not following.has_credit(displaced(points), 0)
+
+
+def test_a_tiny_step_from_a_sources_floor_is_no_sign_of_convergence():
+    points = [(0.3, 0.6), (0.3001, 0.6001)]
+    for shift, converged in (0.05, False), (0.0, True):
+        history = followed(points, lambda x, shift=shift: rippled(x - shift))
+        assert restarts.has_converged(history, history.ranked[0]) is converged
+
+
+def test_the_search_does_not_crawl_at_an_earlier_studys_optimum():
+    problem = mf.Problem({"a": (0, 1), "b": (0, 1)}, {"y": "min"})
+    old, new = mf.Study(problem, seed=0), mf.Study(problem, seed=0)
+    old.run(lambda x: rippled([x["a"], x["b"]]), budget=25, progress=False)
+    new.learn_from(old)
+    new.run(lambda x: rippled([x["a"] - 0.04, x["b"]]), budget=10, progress=False)
+    runs = [[*trial.x.values()] for trial in new.trials if trial.fidelity == problem.target]
+    assert pdist(runs[:7]).min() > 0.03
+    assert new.best().outputs["y"] < 1e-4  # the earlier optimum has 0.0048
+
+
+def test_a_lucky_warp_does_not_pass_for_a_sources_help():
+    problem = mf.Problem(dict.fromkeys("abc", (0.0, 1.0)), {"f": "min"})
+    for seed in range(6):
+        x = mf.designs.latin_hypercube(30, 3, seed=seed)
+        noise = np.sin(40 * x @ [1, 2, 3])
+        study = mf.Study(problem, seed=seed)
+        study.learn_from([dict(zip("abcf", run, strict=True)) for run in np.c_[x, noise]])
+        study.run(lambda p: valley([*p.values()]), budget=14, progress=False)
+        assert study.findings().helped["earlier"] < 1.4

@@ -2,7 +2,8 @@
 
 A stretch of cheap runs optimises the source, and a target run then checks its best point. As in a
 trust-region method (Alexandrov and others, 1998), the gain that came is held against the gain that
-was promised. Each digit on which they agree earns the source another stretch.
+was promised. Each digit on which they agree earns the source another stretch, and a short step on
+which they disagree ends them.
 """
 
 from dataclasses import replace
@@ -86,16 +87,19 @@ def _credit(history: History, source: int) -> float:
         best, *others = [k for k in history.ranked if k <= row] or [row]
         false = row in twin and history.distance(best)[row] > TUNING.well
         credit = 0.0 if false or goal.violation(history.y[row]) > 0 else credit - 1
-        last = next((k for k in others if k in twin), None)
-        if best != row or last is None or row not in twin:
+        last = next((k for k in (best, *others) if k in twin and k != row), None)
+        if last is None or row not in twin:
             continue
+        promised, came = rate * (values[twin[row]] - values[twin[last]]), values[row] - values[last]
+        error = abs(np.log(came / promised)) if promised * came > 0 else np.inf
         # Once the source has been optimised, only its own best point can speak for it.
         optimised = chosen[:row].sum() >= stretch(history, source)
         if optimised and twin[row] not in ranked[(ranked < row) | (ranked == twin[row])][:1]:
             continue
-        promised, came = rate * (values[twin[row]] - values[twin[last]]), values[row] - values[last]
-        if promised * came > 0 and (error := abs(np.log(came / promised))) < 1:
+        if best == row and error < 1:
             credit = max(credit, TUNING.least_credit + _digits(error))
+        elif optimised and error >= 1 and history.distance(last)[row] < TUNING.scouted_step:
+            credit = 0.0  # its floor has been reached, and is not the target's
     return credit
 
 

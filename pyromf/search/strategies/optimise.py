@@ -20,7 +20,7 @@ from pyromf.search.acquisition.predictive import Criterion
 from pyromf.search.fidelity.sevr import BestBuy
 from pyromf.search.history import History
 from pyromf.search.settings import TUNING
-from pyromf.search.strategies import restarts, stopping, trust_region
+from pyromf.search.strategies import following, restarts, stopping, trust_region
 from pyromf.search.strategies.explaining import explained
 from pyromf.search.strategies.sources import Sources
 from pyromf.search.strategies.step import explore, search_from
@@ -179,10 +179,16 @@ class Optimum:
         rng: np.random.Generator,
         noisy: bool,
     ) -> Proposal | Stop:
-        phase = Phase.FINISHING if reach else phase_of(history, noisy, self.polishes)
-        step: Step | None = _step_of(phase, history)
+        phase = phase_of(history, noisy, self.polishes)
         criterion = _ei(history, noisy) if self.criterion is improvement.log_ei else self.criterion
         turn = _Turn(self, criterion, history, levels, rng, reach or 1.0)
+        if reach:  # a source has found this well, and its floor can wait only for another in sight
+            spare = history.remaining > (history.width + TUNING.last_runs) * history.costs[-1]
+            if phase is Phase.CONVERGED and spare and (found := turn.take(Step.RESTART)):
+                return found
+            enough = following.since_target(history).sum() > history.width
+            phase, turn = Phase.FINISHING, replace(turn, levels=levels[-1:] if enough else levels)
+        step: Step | None = _step_of(phase, history)
         while step is not None:
             if (found := turn.take(step)) is not None:
                 return found
@@ -261,9 +267,13 @@ class _Turn:
         if others and len(points := self._whole.screened_points):
             peak = points[self._whole._screened_scores.nan_to_num(-torch.inf).argmax()].numpy()
             row = min([row, *others], key=lambda each: float(history.distance(each, peak)))
-        return self._run(
-            self._search(trust_region.around(history, row, self.reach), history.x[row]), Step.LOCAL
-        )
+        search = self._search(trust_region.around(history, row, self.reach), history.x[row])
+        # A warp makes a spike of a source's floor, and EI's steps would crawl from it.
+        unprobed = self.reach < min(trust_region.radius(history, row), 1.0)
+        if unprobed and history.remaining > (TUNING.last_runs + 1) * history.costs[-1]:
+            apart = search.visited.apart(TUNING.probe * history.width**0.5)
+            search = replace(search, visited=apart)
+        return self._run(search, Step.LOCAL)
 
     def _restart(self) -> Proposal | None:
         if (basin := self._next_basin) is None:

@@ -25,6 +25,8 @@ def has_converged(history: History, row: int) -> bool:
     step = step if row == best else max(step, TUNING.restart_step)
     near = (gaps > TUNING.replicate) & (gaps < step)
     near &= (goal.violation(history.y[rows]) == 0) & history.current[rows]
+    if history.sources:  # steps from a source's floor can be far too short to gain, on any slope
+        small = small * np.minimum(gaps / TUNING.short_step, 1.0)
     return bool((near & (np.abs(values[rows] - values[row]) <= small)).any())
 
 
@@ -45,15 +47,16 @@ def next_basin(
 ) -> tuple[int, History] | None:
     """The most promising run, of any fidelity, in a basin that has not converged; and its region.
 
-    Two runs are in different basins if the model sees a hill between them (Ursem, 1999). In the
-    history that is returned, only the runs in the region count as runs to improve on; and better
-    runs elsewhere are not needed, since they would set the transform and the scale of the fit.
+    Two runs are in different basins if the model sees a hill that rises above both (Ursem, 1999).
+    In the history that is returned, only the runs in the region count as runs to improve on; and
+    better runs elsewhere are not needed, since they would set the transform and scale of the fit.
 
     Args:
         expected: The model's objective at some points, in stds; infinite where it is infeasible.
     """
     rows = np.flatnonzero((history.state == "complete") & history.inside)
-    values, unit = expected(history.x[rows]), history.domain.to_unit(history.x)
+    x = history.x.clip(*history.domain.space.bounds.T)  # a displaced source's runs may be outside
+    values, unit = expected(x[rows]), history.domain.to_unit(x)
     of_runs = np.full(len(unit), np.inf)
     of_runs[rows] = values
     order = values.argsort()[: min(TUNING.most_restarts, np.isfinite(values).sum())]
@@ -61,9 +64,10 @@ def next_basin(
     shares = np.linspace(0.1, 0.9, 7)[:, None, None]  # of the way, where a hill is looked for
     while len(rows):
         reach = np.minimum(reach, np.abs(unit[rows] - unit[centre]).max(1))
-        path = history.x[rows] + shares * (history.x[centre] - history.x[rows])
+        path = x[rows] + shares * (x[centre] - x[rows])
         heights = expected(path.reshape(-1, path.shape[-1])).reshape(len(shares), -1).max(0)
-        apart = (reach > TUNING.one_basin) & (heights > values + TUNING.hill)
+        floor = of_runs[centre] if np.isfinite(of_runs[centre]) else -np.inf
+        apart = (reach > TUNING.one_basin) & (heights > values.clip(min=floor) + TUNING.hill)
         rows, values, reach = rows[apart], values[apart], reach[apart]
         if not len(rows):
             break

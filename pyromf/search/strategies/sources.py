@@ -48,10 +48,8 @@ class Sources:
         # Where the source has found the well and the target agrees, only its floor is left to find.
         alone = history.select(history.level == history.target)
         shared = any(following.shares_a_well(history, source) for source in able)
-        if shared and not restarts.has_converged(alone, alone.ranked[0]):
-            enough = following.since_target(history).sum() > history.width
-            return self._fuse(history, levels[-1:] if enough else levels, TUNING.reach, fused)
-        return self._fuse(history, levels, None, fused)
+        unfinished = shared and not restarts.has_converged(alone, alone.ranked[0])
+        return self._fuse(history, levels, TUNING.reach if unfinished else None, fused)
 
     def _follow(
         self, history: History, source: int, affordable: bool, rng: np.random.Generator

@@ -95,8 +95,11 @@ def _is_open(history: History, smooth: Smoother) -> bool:
     if not (noisy.noise > least).any():
         return False
     exact = smooth(history)
-    likelier = noisy.scores > exact.scores + TUNING.noise_margin
-    return bool((np.where(likelier, noisy.noise, exact.noise) > least).any())
+    gain = noisy.scores - exact.scores
+    rough = np.where(gain > TUNING.noise_margin, noisy.noise, exact.noise) > least
+    if history.sources:  # most target runs then crowd one well, and any fitted noise looks large
+        rough &= gain > -TUNING.noise_margin
+    return bool(rough.any())
 
 
 def _replicates(history: History, output: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -61,7 +61,7 @@ class Candidate:
 
     Attributes:
         sources: The cheap fidelities that it keeps.
-        strength: 0 for no warp, and then from mild to strong.
+        strength: 0 for no warp, then from mild to strong, and last a rival's.
         data: In latent units. It has every run, with NaN where one is not used.
         log_jacobian: From the user's units to the latent ones.
     """
@@ -88,9 +88,13 @@ Fit = Callable[[Candidate], tuple[Inference, Sums] | None]
 
 
 def candidates(
-    model: Model, data: Data, outputs: Sequence[Output], sources: tuple[int, ...]
+    model: Model,
+    data: Data,
+    outputs: Sequence[Output],
+    sources: tuple[int, ...],
+    rival: Candidate | None = None,
 ) -> Iterator[Candidate]:
-    """With these sources, and each strength of warp."""
+    """With these sources, and each strength of warp; and then with the warps of a `rival`."""
     level, columns = data.level.numpy(), [each.index for each in outputs]
     y, noise = (each.reshape(len(level), -1)[:, columns] for each in (data.y, data.noise))
     given = (
@@ -113,8 +117,9 @@ def candidates(
                 values[rows[0], k] = np.nanmedian(values[top, k])
         options.append([each.own, *(each.interest.warps(shifted[:, k]) if each.free else ())])
     siblings = data.outputs if len(names) < len(data.outputs) else ()
-    for strength in range(max(map(len, options))):
-        warps = [each[min(strength, len(each) - 1)] for each in options]
+    strengths = range(max(map(len, options)))
+    choices = [[each[min(k, len(each) - 1)] for each in options] for k in strengths]
+    for strength, warps in enumerate(choices + ([rival.warps] if rival and rival.strength else [])):
         y, moved = (torch.from_numpy(shifted), free) if strength else (torch.from_numpy(plain), [])
         z = transforms.by_column(transforms.forward, warps, y)
         slopes = transforms.by_column(transforms.log_slope, warps, y).exp()
@@ -162,16 +167,21 @@ def select(
 
     Args:
         sources: Those that have runs.
-        price: The log density that each must gain, if not the usual `source_margin`.
+        price: The log density that each must gain, if not the usual `source_margin`. With it, the
+            sources are on trial. A warp's pole depends on their values, so the candidates without
+            them get the best such warp too: else a lucky pole would pass for a source's help.
     """
+    on_trial, rival = price is not None, None
     price, subsets = price or source_margin(data.sizes[-1], len(data.inputs)), [sources]
     if sources and price:
         subsets += [*combinations(sources, len(sources) - 1), ()]
     found, margin = [], max(each.margin for each in outputs)
     for kept in dict.fromkeys(subsets):
-        views = candidates(model, data, outputs, kept)
+        views = candidates(model, data, outputs, kept, rival)
         fits = [(each, *fitted) for each in views if (fitted := fit(each)) is not None]
         found += _ranked(fits, margin, (price or 0) * len(kept)) if fits else []
+        if on_trial and found and kept == sources:
+            rival = max(found, key=lambda each: each.score).candidate
     return sorted(found, key=lambda each: -each.score)
 
 
