@@ -15,7 +15,7 @@ def _profile(name: str, squared: Tensor, derivative: bool) -> tuple[Tensor, Tens
     """A Matern correlation and its derivative, from 2 nu times the squared scaled distance."""
     squared = squared.clamp(min=1e-30)
     r = squared * squared.rsqrt()  # up to three times quicker than sqrt, as exp2 is than exp
-    decay = torch.exp2(r * -_LOG2_E)
+    decay = (r * -_LOG2_E).exp2_()
     if name == "matern12":
         return decay, decay / (-2 * r) if derivative else None
     once = torch.addcmul(decay, decay, r)
@@ -73,5 +73,5 @@ def correlation(
         return torch.exp(-gaps.clamp(min=1e-100).pow(power[..., None, None, None]).sum(-1))
     squared = squared_distance(a, b, lengthscale, _STRETCH[name])
     if name == "squared_exponential":
-        return squared.clamp(min=-144.0).exp2()  # past this, subnormal numbers slow everything
+        return squared.clamp(min=-144.0).exp2_()  # past this, subnormal numbers slow everything
     return _Matern.apply(name, squared)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
 from operator import add
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -66,24 +67,35 @@ class Exact(Factorised):
             if blocks is None or process.shift is not None:  # else all channels share them
                 blocks = self._with_runs(process.place(x, channel), max(levels))
             weights = process.loadings(x, channel)
-            terms = zip(blocks, weights, strict=False)
-            cross = reduce(add, (b if w is None else b * w[..., None] for b, w in terms))
+            cross = self._mixed(blocks, weights)
             if self.slopes:
                 more = [process.between(Readings(x, channel), each) for each in self.slopes]
                 cross = torch.cat([cross, *more], -1)
             yield channel, weights, gaussian.whiten(self.factor, cross.mT).mT
 
     def _with_runs(self, at: Tensor, level: int) -> list[Tensor]:
-        """The covariance (draws, n, runs) of each latent that reaches up to this level."""
-        process, rows, blocks = self.process, self.rows, []
+        """Of each latent up to this level: (draws, n, runs), over the runs that it reaches."""
+        process, rows = self.process, self.rows
         runs = process.place(rows.x, rows.channel)
-        for q, latent in enumerate(process.latents[: level + 1 if process.triangular else None]):
-            start, weight = rows.starts[q] if process.triangular else 0, self.loadings[q]
-            # Points by runs, transposed, is the memory order that the triangular solve wants.
-            block = latent.covariance(at, runs[..., start:, :])
-            block = block if weight is None else block * weight[..., None, start:]
-            blocks.append(torch.nn.functional.pad(block, (start, 0)) if start else block)
-        return blocks
+        latents = process.latents[: level + 1 if process.triangular else None]
+        starts = rows.starts if process.triangular else [0] * len(latents)
+        # Points by runs, transposed, is the memory order that the triangular solve wants.
+        return [each.covariance(at, runs[..., starts[q] :, :]) for q, each in enumerate(latents)]
+
+    def _mixed(self, blocks: Sequence[Tensor], weights: Weights) -> Tensor:
+        """The covariance of a channel with the runs, in as few passes over it as can be."""
+        cross = None
+        for block, own, theirs in zip(blocks, weights, self.loadings, strict=False):
+            if own is None or theirs is None:
+                return block
+            start = theirs.shape[-1] - block.shape[-1]
+            own = own if callable(self.process.mixing) else own[..., :1]  # alike at all points
+            factor = (own[..., None] * theirs[..., None, start:]).expand(self.count, -1, -1)
+            if cross is None:
+                cross = block * factor
+            else:
+                cross[..., start:].addcmul_(block, factor)
+        return cast(Tensor, cross)
 
     def _explained(self, white: Tensor) -> Tensor:
         """A root of the covariance that the runs remove."""
