@@ -20,7 +20,7 @@ from .core.variables import Ordered as Ordered
 from .core.variables import Real as Real
 from .curves.model import Curves as Curves
 from .feasible.region import map_feasible as map_feasible
-from .gp.priors import Parameter as Parameter
+from .gp.parameters import Parameter as Parameter
 from .inference.settings import HMC as HMC
 from .inference.settings import MAP as MAP
 from .inference.settings import NUTS as NUTS

@@ -16,7 +16,8 @@ from pyromf.core.data import Data
 from pyromf.core.errors import ExtrapolationWarning, InferenceWarning, InputError, unknown
 from pyromf.core.handlers import isolated
 from pyromf.gp.covariance import composite
-from pyromf.gp.priors import Parameter, resolve
+from pyromf.gp.parameters import Parameter
+from pyromf.gp.priors import resolve
 from pyromf.models.ar1 import AR1
 from pyromf.models.base import Model
 from pyromf.models.evidence import evidence

@@ -16,7 +16,7 @@ from pyromf.core.memo import memoised
 from pyromf.gp import gaussian
 from pyromf.gp.covariance import Composite, Covariance, composite
 from pyromf.gp.held_out import Factorised, HeldOut
-from pyromf.gp.priors import Parameter, log_normal
+from pyromf.gp.parameters import Parameter, log_normal
 from pyromf.gp.process import Rows
 from pyromf.gp.transforms import Observation
 from pyromf.inference.density import Density

@@ -19,7 +19,8 @@ from pyromf.core.handlers import Values, isolated, map_draws, users_code
 from pyromf.gp import derivatives, kernels
 from pyromf.gp.derivatives import Along
 from pyromf.gp.kernels import Box, Kernel
-from pyromf.gp.priors import Parameter, light_tailed, log_normal, resolve
+from pyromf.gp.parameters import Parameter, light_tailed, log_normal
+from pyromf.gp.priors import resolve
 from pyromf.gp.structured import Structured
 
 Dims = Mapping[str, Sequence[str]]

@@ -13,7 +13,7 @@ from torch import Tensor
 from pyromf.core.errors import InputError, MissingCode
 from pyromf.core.space import is_number
 from pyromf.gp.correlations import correlation, squared_distance
-from pyromf.gp.priors import Batched, Parameter, log_normal
+from pyromf.gp.parameters import Batched, Parameter, log_normal
 
 _FEW_INPUTS = 10  # with more, the lengthscales share a factor
 _LENGTH_SPREAD = 1.5  # the prior std of a log lengthscale

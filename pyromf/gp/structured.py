@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from pyromf.gp.kernels import Box, Kernel
-from pyromf.gp.priors import Parameter, SharedLogNormal, log_normal
+from pyromf.gp.parameters import Parameter, SharedLogNormal, log_normal
 
 PARTS = "slopes", "squares", "products", "waves", "ripples"
 # The median of each part's std, over the output's, and the std of its log. All are vague, so that

@@ -15,7 +15,7 @@ from torch.distributions import Transform
 from pyromf.core.centring import anchor, bijection, is_chain
 from pyromf.core.errors import InputError
 from pyromf.core.handlers import Replay, Values, is_latent, unwrapped
-from pyromf.gp.priors import SharedLogNormal
+from pyromf.gp.parameters import SharedLogNormal
 
 _DRAWS = 201  # of a prior with no closed form, for its median and spread
 _ASIDE = 0.3  # prior stds by which the second look moves the sites

@@ -11,7 +11,7 @@ from torch import Tensor
 from pyromf.core.data import Data
 from pyromf.core.errors import InputError, unknown
 from pyromf.core.handlers import Values
-from pyromf.gp.priors import Parameter
+from pyromf.gp.parameters import Parameter
 from pyromf.gp.process import Process
 from pyromf.gp.trends import Latent, Trend, check_trend, polynomial, with_trend
 from pyromf.models.kernel_model import prior_spread

@@ -15,7 +15,8 @@ from pyromf.core.data import Data
 from pyromf.core.errors import InferenceWarning, InputError, whole
 from pyromf.core.handlers import Rename, Values, in_outer_program, isolated
 from pyromf.core.memo import memoised
-from pyromf.gp.priors import Parameter, Prior, resolve
+from pyromf.gp.parameters import Parameter
+from pyromf.gp.priors import Prior, resolve
 from pyromf.gp.transforms import PLAIN, Observation
 from pyromf.inference import infer
 from pyromf.inference.blocks import BlockGaussian

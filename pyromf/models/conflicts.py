@@ -15,7 +15,7 @@ from torch import Tensor
 from pyromf.core.centring import bijection
 from pyromf.core.errors import InputError
 from pyromf.core.handlers import Values, isolated, unwrapped
-from pyromf.gp.priors import Parameter
+from pyromf.gp.parameters import Parameter
 from pyromf.inference.density import Density
 from pyromf.inference.result import scoped, with_problems
 from pyromf.posterior.custom_code import has_custom_code

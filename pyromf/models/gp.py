@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from pyromf.core.data import Data
 from pyromf.core.handlers import Values
-from pyromf.gp.priors import Parameter
+from pyromf.gp.parameters import Parameter
 from pyromf.gp.process import Process
 from pyromf.gp.trends import Trend, check_trend, with_trend
 from pyromf.models.shallow.differentiable import Differentiable

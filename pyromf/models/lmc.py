@@ -27,7 +27,7 @@ from pyromf.gp.codes import (
     read_graph,
 )
 from pyromf.gp.gaussian import diagonal, log_normal_density
-from pyromf.gp.priors import Parameter
+from pyromf.gp.parameters import Parameter
 from pyromf.gp.process import Process
 from pyromf.gp.trends import DEGREES, Latent, with_trend
 from pyromf.models.base import per_output

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pyromf.core.data import Data
 from pyromf.core.handlers import Values
-from pyromf.gp.priors import Parameter, log_normal
+from pyromf.gp.parameters import Parameter, log_normal
 from pyromf.gp.process import Process
 from pyromf.models.base import per_output
 from pyromf.models.gp import GP

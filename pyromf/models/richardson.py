@@ -14,7 +14,7 @@ from pyromf.gp import kernels
 from pyromf.gp.covariance import Covariance, Factor, over_some_inputs
 from pyromf.gp.discretised import Discretised
 from pyromf.gp.marginal import Marginal
-from pyromf.gp.priors import Parameter, log_normal, with_defaults
+from pyromf.gp.parameters import Parameter, log_normal, with_defaults
 from pyromf.gp.process import Process
 from pyromf.gp.structured import Structured
 from pyromf.gp.trends import Latent

@@ -10,7 +10,7 @@ import torch
 from pyromf.core.data import Data, probes
 from pyromf.core.errors import FitError, InputError
 from pyromf.core.handlers import Values
-from pyromf.gp.priors import Parameter
+from pyromf.gp.parameters import Parameter
 from pyromf.gp.transforms import Observation
 from pyromf.inference.result import Inference, WarmStart
 from pyromf.inference.settings import Settings

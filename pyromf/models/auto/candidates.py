@@ -16,7 +16,7 @@ from pyromf.core.handlers import Values
 from pyromf.gp import subsets
 from pyromf.gp.layer import Layer
 from pyromf.gp.marginal import Arrays, Evaluation, Marginal
-from pyromf.gp.priors import Batched, Parameter, log_normal, with_defaults
+from pyromf.gp.parameters import Batched, Parameter, log_normal, with_defaults
 from pyromf.gp.process import Process
 from pyromf.gp.trends import Latent, Trend
 from pyromf.inference.result import Inference, WarmStart

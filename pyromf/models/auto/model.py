@@ -15,7 +15,8 @@ from pyromf.core.handlers import Rename, Values, isolated
 from pyromf.core.memo import memoised
 from pyromf.core.monotone import checked_setting
 from pyromf.gp import subsets
-from pyromf.gp.priors import Parameter, Prior
+from pyromf.gp.parameters import Parameter
+from pyromf.gp.priors import Prior
 from pyromf.inference.guide_programs import refusing
 from pyromf.inference.result import SLIGHT, Inference, PartStarts, WarmStart, scoped
 from pyromf.inference.settings import Settings

@@ -17,7 +17,8 @@ from pyromf.core.memo import memoised
 from pyromf.core.space import is_number
 from pyromf.gp import student
 from pyromf.gp.gaussian import diagonal
-from pyromf.gp.priors import Parameter, Prior, log_normal, split_key, with_defaults
+from pyromf.gp.parameters import Parameter, log_normal, with_defaults
+from pyromf.gp.priors import Prior, split_key
 from pyromf.gp.trends import to_unit
 from pyromf.inference import infer
 from pyromf.inference.density import Density

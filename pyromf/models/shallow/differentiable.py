@@ -19,7 +19,8 @@ from pyromf.gp.kernels import Box
 from pyromf.gp.marginal import Marginal
 from pyromf.gp.marginal_slopes import WithSlopes
 from pyromf.gp.monotone import Constrained, Signs
-from pyromf.gp.priors import Parameter, log_normal, split_key
+from pyromf.gp.parameters import Parameter, log_normal
+from pyromf.gp.priors import split_key
 from pyromf.gp.process import Process, Rows
 from pyromf.models.base import per_output
 from pyromf.models.shallow.contradictions import contradictions

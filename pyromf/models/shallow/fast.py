@@ -15,7 +15,7 @@ import torch
 from scipy.linalg import lapack
 
 from pyromf.gp.marginal import LINEAR, Evaluation, Marginal
-from pyromf.gp.priors import Parameter, SharedLogNormal
+from pyromf.gp.parameters import Parameter, SharedLogNormal
 from pyromf.inference.density import Density
 from pyromf.inference.result import Inference
 from pyromf.inference.settings import MAP

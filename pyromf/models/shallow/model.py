@@ -16,7 +16,7 @@ from pyromf.core.errors import InputError
 from pyromf.core.handlers import Values
 from pyromf.gp import kernels, subsets
 from pyromf.gp.marginal import Marginal
-from pyromf.gp.priors import Parameter, log_normal
+from pyromf.gp.parameters import Parameter, log_normal
 from pyromf.gp.process import Process, Rows
 from pyromf.gp.structured import Structured
 from pyromf.inference.density import Density

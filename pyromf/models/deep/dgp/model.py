@@ -18,7 +18,7 @@ from pyromf.core.handlers import Values
 from pyromf.gp.held_out import HeldOut
 from pyromf.gp.kernels import Box
 from pyromf.gp.layer import Inducing, Layer, Units, spread_out, stationary
-from pyromf.gp.priors import Parameter, at_least, log_normal
+from pyromf.gp.parameters import Parameter, at_least, log_normal
 from pyromf.gp.trends import Latent
 from pyromf.inference import infer
 from pyromf.inference.blocks import BlockGaussian, ascend

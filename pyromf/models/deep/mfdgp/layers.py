@@ -19,7 +19,7 @@ from pyromf.core.handlers import Values
 from pyromf.gp.gaussian import Base, base_samples
 from pyromf.gp.kernels import Named
 from pyromf.gp.layer import Inducing, Layer, Units, stationary
-from pyromf.gp.priors import Parameter, log_normal
+from pyromf.gp.parameters import Parameter, log_normal
 from pyromf.gp.trends import Latent
 from pyromf.inference import infer, svi
 from pyromf.inference.blocks import BlockGaussian, ascend

@@ -18,7 +18,7 @@ from pyromf.core.data import Data
 from pyromf.core.handlers import Values
 from pyromf.gp.gaussian import Base
 from pyromf.gp.layer import Inducing, spread_out
-from pyromf.gp.priors import Parameter, log_normal
+from pyromf.gp.parameters import Parameter, log_normal
 from pyromf.inference.density import Density
 from pyromf.inference.warm_start import GaussianStart
 from pyromf.models.deep.mfdgp.informed import Informed

@@ -16,7 +16,7 @@ from pyromf.core.memo import memoised
 from pyromf.core.tracked import is_tracked
 from pyromf.gp.gaussian import Base
 from pyromf.gp.layer import Inducing, Layer, Runs, Units, spread_out, stationary
-from pyromf.gp.priors import Parameter, log_normal
+from pyromf.gp.parameters import Parameter, log_normal
 from pyromf.models.base import Model
 from pyromf.models.deep.mfdgp.layers import input_axis
 from pyromf.models.deep.mfdgp.model import MFDGP

@@ -26,7 +26,8 @@ from pyromf.gp.covariance import Composite
 from pyromf.gp.gaussian import JITTER
 from pyromf.gp.kernels import Kernel
 from pyromf.gp.layer import Layer, Runs, stationary
-from pyromf.gp.priors import Parameter, Prior, log_normal
+from pyromf.gp.parameters import Parameter, log_normal
+from pyromf.gp.priors import Prior
 from pyromf.gp.process import Rows
 from pyromf.gp.trends import Latent
 from pyromf.inference.density import Density
