@@ -32,6 +32,7 @@ MECHANISMS = {
     "Dropping an unrelated source": (["unrelated"], NEVER_DROPS),
     "Early restarts with a source": (PAIRS, {"scouted_step": TUNING.short_step}),
     "Following a source": (["rough"], {"following": False}),
+    "Probes of a source's floor": (["real", "shifted", "after-shifted"], {"probe": 0.0}),
     "A displaced source": (["shifted"], {"shifting": False}),
     "Warps about a limit": (["constrained"], {"limit_widths": ()}),
     "A constrained start for EI": (["constrained"], {"solver_steps": 0}),
