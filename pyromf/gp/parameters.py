@@ -91,7 +91,10 @@ def light_tailed(median: Tensor, spread: Tensor) -> Distribution:
 
 
 class Batched:
-    """A default prior that samples, and runs a leading batch of draws by itself."""
+    """A default prior that samples, and runs a leading batch of draws by itself.
+
+    The log of its value must be affine in its sites, since the fast path takes that for granted.
+    """
 
     def __call__(self, shape: tuple[int, ...]) -> Tensor:
         raise NotImplementedError

@@ -1,5 +1,7 @@
 """A model's fast path is its Pyro program: its density, mode and predictions."""
 
+from functools import partial
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -13,6 +15,9 @@ import pyromf as mf
 from pyromf.core.handlers import isolated
 from pyromf.inference import infer
 from pyromf.inference.warm_start import ModeStart
+from pyromf.models.auto.candidates import candidates
+from pyromf.models.shallow.fast_priors import AffinePrior, TracedPrior
+from pyromf.models.shallow.model import Shallow
 
 STRUCTURED = mf.kernels.Structured()
 KERNELS = [STRUCTURED, "squared_exponential", "matern52", "matern32", "matern12"]
@@ -69,6 +74,29 @@ def check_density(model, data, seed):
     assert point.value == pytest.approx(float(value), rel=1e-4)
     tolerance = 1e-3 * float(gradient.abs().max())  # exact runs make the covariance near singular
     np.testing.assert_allclose(fast.derivatives(point)[0], gradient[0], atol=tolerance)
+
+
+@pytest.mark.parametrize("inputs", [2, 14])
+@pytest.mark.parametrize("levels", [1, 2, 3])
+@pytest.mark.parametrize("kind", ["plain", "logged", "known noise"])
+def test_a_default_prior_in_closed_form_is_its_program(inputs, levels, kind):
+    data = runs(inputs, levels, 0)
+    if kind == "known noise":
+        data = mf.Data(data.xs, data.ys, noise=[0.0, 0.1, None][-levels:])
+    data = data.replace(logged=data.outputs) if kind == "logged" else data
+    models = [each.model for each in candidates(data).values() if isinstance(each.model, Shallow)]
+    for model in [build(levels, "matern52"), build(levels), *models]:
+        given = model.declare(data), partial(model.sample_parameters, data)
+        with isolated(0):
+            quick = AffinePrior(*given)
+        with isolated(0):
+            z = np.random.default_rng(0).normal(0, 1.5, quick._density.size)
+            found, traced = quick.at(z), TracedPrior(*given).at(z)
+        assert found.sites.keys() == traced.sites.keys()
+        for name, value in traced.sites.items():
+            np.testing.assert_allclose(found.sites[name], value, rtol=1e-8, strict=True)
+        for part, expected in zip(found[1:], traced[1:], strict=True):
+            np.testing.assert_allclose(part, expected, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("priors", [{}, {"scatter": dist.Gamma(2.0, 4.0)}])

@@ -27,7 +27,8 @@ from pyromf.models.base import per_output
 from pyromf.models.evidence import FAILED, ROUGHLY, Estimate, by_laplace, readings
 from pyromf.models.kernel_model import KernelModel
 from pyromf.models.shallow.exact import Exact, Sparse
-from pyromf.models.shallow.fast import ClosedPrior, FastDensity, TracedPrior
+from pyromf.models.shallow.fast import FastDensity
+from pyromf.models.shallow.fast_priors import AffinePrior, ClosedPrior, TracedPrior
 from pyromf.models.shallow.stacked import Stacked
 from pyromf.posterior.conditional import Conditional
 from pyromf.posterior.model import by_output
@@ -86,8 +87,8 @@ class Shallow(KernelModel):
         parameters = self.declare(data)
         if not self.priors and (closed := ClosedPrior.of(parameters)):
             return FastDensity(marginal, closed)
-        program = partial(self.sample_parameters, data)
-        return FastDensity(marginal, TracedPrior(parameters, program))
+        kind = TracedPrior if self.priors else AffinePrior
+        return FastDensity(marginal, kind(parameters, partial(self.sample_parameters, data)))
 
     def _estimate(self, data: Data, starts: Sequence[ModeStart] | None) -> Estimate:
         if (fast := self._fast_density(data)) is None:
