@@ -75,6 +75,12 @@ class ChainStart(GaussianStart):
         return cls(density.shapes, GaussianStart.of(density, frame).guide, white, step)
 
 
+def places(shapes: Mapping[str, Sequence[int]]) -> dict[str, slice]:
+    """Where each of these arrays lies in one flat vector."""
+    ends = list(accumulate(map(math.prod, shapes.values()), initial=0))
+    return {site: slice(ends[k], ends[k + 1]) for k, site in enumerate(shapes)}
+
+
 @dataclass(frozen=True)
 class ModeStart(WarmStart):
     """A mode, by site, in the standardised z of its density. So it carries over to other scales.
@@ -95,8 +101,7 @@ class ModeStart(WarmStart):
 
     @classmethod
     def at(cls, z: np.ndarray, shapes: Mapping[str, Sequence[int]]) -> "ModeStart":
-        ends = list(accumulate(map(math.prod, shapes.values()), initial=0))
-        return cls({site: z[ends[k] : ends[k + 1]] for k, site in enumerate(shapes)})
+        return cls({site: z[place] for site, place in places(shapes).items()})
 
     def spread(self, density: Density, step: float) -> ChainStart:
         """The Laplace fit here, as the start of SVI or of a sampler."""

@@ -86,12 +86,12 @@ def test_a_default_prior_in_closed_form_is_its_program(inputs, levels, kind):
     data = data.replace(logged=data.outputs) if kind == "logged" else data
     models = [each.model for each in candidates(data).values() if isinstance(each.model, Shallow)]
     for model in [build(levels, "matern52"), build(levels), *models]:
-        given = model.declare(data), partial(model.sample_parameters, data)
         with isolated(0):
-            quick = AffinePrior(*given)
-        with isolated(0):
-            z = np.random.default_rng(0).normal(0, 1.5, quick._density.size)
-            found, traced = quick.at(z), TracedPrior(*given).at(z)
+            program = TracedPrior(model.declare(data), partial(model.sample_parameters, data))
+            quick = AffinePrior.of(program)
+            assert quick or model.kernel is STRUCTURED  # its lengthscales are not independent
+            z = np.random.default_rng(0).normal(0, 1.5, program.density.size)
+            found, traced = (quick or program).at(z), program.at(z)
         assert found.sites.keys() == traced.sites.keys()
         for name, value in traced.sites.items():
             np.testing.assert_allclose(found.sites[name], value, rtol=1e-8, strict=True)

@@ -15,7 +15,7 @@ from pyromf.gp.marginal import Evaluation, Marginal
 from pyromf.inference.result import Inference
 from pyromf.inference.settings import MAP
 from pyromf.inference.warm_start import ModeStart
-from pyromf.models.shallow.fast_priors import ClosedPrior, PriorAt, TracedPrior
+from pyromf.models.shallow.fast_priors import AffinePrior, ClosedPrior, PriorAt, TracedPrior
 
 _STEPS, _TOLERANCE = 100, 1e-7
 _SHORTER = 1.0, 0.35, 0.12  # shares of a Newton step, tried in turn
@@ -58,7 +58,7 @@ class FastDensity(NamedTuple):
     """A model's joint log density over z."""
 
     marginal: Marginal
-    prior: ClosedPrior | TracedPrior
+    prior: ClosedPrior | AffinePrior | TracedPrior
 
     def at(self, z: np.ndarray) -> Point:
         prior = self.prior.at(z)

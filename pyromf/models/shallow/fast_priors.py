@@ -5,7 +5,6 @@ The default priors are taken in closed form, and any others through one Pyro cal
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from itertools import accumulate, pairwise, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from pyromf.core.handlers import unwrapped
 from pyromf.gp.marginal import LINEAR
 from pyromf.gp.parameters import Parameter, SharedLogNormal
 from pyromf.inference.density import Density
+from pyromf.inference.warm_start import places
 
 _GAP = 1e-4  # of the differences through a Pyro program, in prior stds
 _LEAST_CURVATURE = 0.25  # of a standard normal's: a heavy tail has none, and a step needs some
@@ -47,7 +47,7 @@ class ClosedPrior:
         self.shapes = {each.name: each.shape for each in free}
         self.moving = list(self.shapes)
         self._fixed = {p.name: p.prior.numpy() for p in parameters if p.name not in self.shapes}
-        self._places, size = _places(self.shapes), sum(map(math.prod, self.shapes.values()))
+        self._places, size = places(self.shapes), sum(map(math.prod, self.shapes.values()))
         self._loc, self._scale = np.empty((2, size))
         self._precision, self._constant = np.eye(size), 0.0
         for each in free:
@@ -82,16 +82,16 @@ class TracedPrior:
     """Any Pyro program that samples the parameters. One batch of it gives the differences too."""
 
     def __init__(self, parameters: Sequence[Parameter], program: Callable[[], Any]) -> None:
-        self._density = Density(program, broadcasts=True)
-        self.shapes: Mapping[str, Sequence[int]] = self._density.shapes
-        self.moving, self._eye = [each.name for each in parameters], np.eye(self._density.size)
+        self.density = Density(program, broadcasts=True)
+        self.shapes: Mapping[str, Sequence[int]] = self.density.shapes
+        self.moving, self._eye = [each.name for each in parameters], np.eye(self.density.size)
 
     @torch.no_grad()
     @np.errstate(divide="ignore", invalid="ignore")
     def at(self, z: np.ndarray) -> PriorAt:
         stencil = z + _GAP * np.concatenate([self._eye, -self._eye, 0 * z[None]])
-        log_prob, recorded = self._density.with_sites(torch.from_numpy(stencil))
-        nodes, values = self._density.trace.nodes, log_prob.numpy()
+        log_prob, recorded = self.density.with_sites(torch.from_numpy(stencil))
+        nodes, values = self.density.trace.nodes, log_prob.numpy()
         sites = {
             name: np.broadcast_to(each.numpy(), (len(stencil), *nodes[name]["value"].shape))
             for name, each in recorded.items()
@@ -106,26 +106,27 @@ class TracedPrior:
         return PriorAt(here, values[-1], slopes[0], precision, slopes[1:])
 
 
-class AffinePrior(TracedPrior):
+class AffinePrior:
     """The other default priors, whose program need run only once.
 
     Their sites are independent, and each parameter is affine in z: its log is, unless `LINEAR`.
-    Only a site whose family has no closed form here makes it run at each step.
     """
 
-    def __init__(self, parameters: Sequence[Parameter], program: Callable[[], Any]) -> None:
-        super().__init__(parameters, program)
-        density = self._density
-        self._fns = {name: unwrapped(density.trace.nodes[name]["fn"]) for name in self.shapes}
-        self._known = all(type(fn) in _FAMILIES for fn in self._fns.values())
+    def __init__(self, traced: TracedPrior, fns: Mapping[str, Any]) -> None:
+        density, self._fns = traced.density, fns
+        self.shapes, self.moving = traced.shapes, traced.moving
         self._loc, self._scale = density.loc.numpy(), density.scale.numpy()
-        self._places = _places(self.shapes)
-        self._origin = super().at(np.zeros(density.size))
-        self._rows = _places({name: self._origin.sites[name].shape for name in self.moving})
+        self._places = places(self.shapes)
+        self._origin = traced.at(np.zeros(density.size))
+        self._rows = places({name: self._origin.sites[name].shape for name in self.moving})
+
+    @classmethod
+    def of(cls, traced: TracedPrior) -> "AffinePrior | None":
+        """None if the family of a site has no closed form here."""
+        fns = {name: unwrapped(traced.density.trace.nodes[name]["fn"]) for name in traced.shapes}
+        return cls(traced, fns) if all(type(fn) in _FAMILIES for fn in fns.values()) else None
 
     def at(self, z: np.ndarray) -> PriorAt:
-        if not self._known:
-            return super().at(z)
         origin, free = self._origin, self._loc + self._scale * z
         sites, terms, moves = {}, np.empty((3, len(z))), origin.jacobian @ z
         for name, place in self._places.items():
@@ -139,12 +140,6 @@ class AffinePrior(TracedPrior):
         value, gradient = (terms[0] + np.log(self._scale)).sum(), terms[1] * self._scale
         curvature = (terms[2] * self._scale**2).clip(min=_LEAST_CURVATURE)
         return PriorAt(sites, value, gradient, np.diag(curvature), origin.jacobian)
-
-
-def _places(shapes: Mapping[str, Sequence[int]]) -> dict[str, slice]:
-    """Where each of these arrays lies in one flat vector."""
-    ends = [0, *accumulate(map(math.prod, shapes.values()))]
-    return dict(zip(shapes, starmap(slice, pairwise(ends)), strict=True))
 
 
 # Of a site on the real line: its log density, the slope of that, and minus its second derivative.

@@ -87,8 +87,9 @@ class Shallow(KernelModel):
         parameters = self.declare(data)
         if not self.priors and (closed := ClosedPrior.of(parameters)):
             return FastDensity(marginal, closed)
-        kind = TracedPrior if self.priors else AffinePrior
-        return FastDensity(marginal, kind(parameters, partial(self.sample_parameters, data)))
+        traced = TracedPrior(parameters, partial(self.sample_parameters, data))
+        affine = None if self.priors else AffinePrior.of(traced)
+        return FastDensity(marginal, affine or traced)
 
     def _estimate(self, data: Data, starts: Sequence[ModeStart] | None) -> Estimate:
         if (fast := self._fast_density(data)) is None:

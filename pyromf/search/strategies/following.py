@@ -90,12 +90,12 @@ def _credit(history: History, source: int) -> float:
         last = next((k for k in (best, *others) if k in twin and k != row), None)
         if last is None or row not in twin:
             continue
-        promised, came = rate * (values[twin[row]] - values[twin[last]]), values[row] - values[last]
-        error = abs(np.log(came / promised)) if promised * came > 0 else np.inf
         # Once the source has been optimised, only its own best point can speak for it.
         optimised = chosen[:row].sum() >= stretch(history, source)
         if optimised and twin[row] not in ranked[(ranked < row) | (ranked == twin[row])][:1]:
             continue
+        promised, came = rate * (values[twin[row]] - values[twin[last]]), values[row] - values[last]
+        error = abs(np.log(came / promised)) if promised * came > 0 else np.inf
         if best == row and error < 1:
             credit = max(credit, TUNING.least_credit + _digits(error))
         elif optimised and error >= 1 and history.distance(last)[row] < TUNING.scouted_step:
